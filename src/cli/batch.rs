@@ -98,7 +98,7 @@ pub fn run<T: Send>(
 ) -> Vec<ImageResult<T>> {
     let (mut found, interrupted) = (find(images), interruption());
     let (bar, alongside) = (progress(found.len()), if found.len() > 1 { limits.jobs().min(found.len()) } else { 1 });
-    let results = Threads::new(alongside).map(&mut found, true, |_, (path, listing)| {
+    let results = Threads::new(alongside).map(&mut found, true, |(path, listing)| {
         bar.set_message(crate::text::printable(&path.display().to_string()));
         let (started, settings) = (Instant::now(), limits.settings(alongside, detail, &interrupted));
         let outcome = std::mem::replace(listing, Ok(())).and_then(|()| work(path, &settings));

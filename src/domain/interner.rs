@@ -1,13 +1,14 @@
 //! Numbers distinct nodes in the order of their arrival.
 //!
 //! Invariant: a slot holds a node's hash beside its id, and slots are nearly in the order of their hashes. So a lookup
-//! misses the cache once, and growing is one pass that reads no node. A general-purpose table took three misses for
+//! reads no node but the one it finds, and growing reads none. A general-purpose table took three cache misses for
 //! each lookup and one more for each node whenever it grew, which was half of the time of a large search.
 
 /// Sixteen cells, or the ids of eight nodes.
 pub type Node = [u32; 8];
 
-const FIRST_SLOTS: usize = 64;
+/// Two cache lines.
+const FIRST_SLOTS: usize = 16;
 /// Linear probing slows down sharply when more than three quarters of the slots are taken.
 const FULLEST_QUARTERS: usize = 3;
 
@@ -17,9 +18,17 @@ pub struct Hash(u32);
 /// The hash in the upper half and the id plus one in the lower, so that zeroed memory is empty.
 type Slot = u64;
 
+/// Finds some of the nodes of a list.
+#[derive(Default)]
+pub(super) struct Index {
+    slots: Box<[Slot]>,
+    taken: usize,
+}
+
+#[derive(Default)]
 pub struct Interner {
     nodes: Vec<Node>,
-    slots: Vec<Slot>,
+    index: Index,
 }
 
 impl Hash {
@@ -47,68 +56,74 @@ impl Hash {
     }
 }
 
-impl Default for Interner {
-    fn default() -> Self {
-        Self { nodes: Vec::new(), slots: vec![0; FIRST_SLOTS] }
-    }
-}
-
-impl Interner {
+impl Index {
     /// The id of `node`, or else the empty slot in which it belongs.
     #[inline]
-    fn probe(&self, node: &Node, hash: Hash) -> Result<u32, usize> {
-        let mut index = hash.home(self.slots.len());
+    fn probe(&self, nodes: &[Node], node: &Node, hash: Hash) -> Result<u32, usize> {
+        let mut place = hash.home(self.slots.len());
         loop {
-            let slot = self.slots[index];
-            let Some(id) = (slot as u32).checked_sub(1) else { return Err(index) };
-            if Hash::in_slot(slot) == hash && self.nodes[id as usize] == *node {
+            let slot = self.slots.get(place).copied().unwrap_or(0);
+            let Some(id) = (slot as u32).checked_sub(1) else { return Err(place) };
+            if Hash::in_slot(slot) == hash && nodes[id as usize] == *node {
                 return Ok(id);
             }
-            index = (index + 1) & (self.slots.len() - 1);
+            place = (place + 1) & (self.slots.len() - 1);
         }
     }
 
     #[inline]
-    pub fn find(&self, node: &Node, hash: Hash) -> Option<u32> {
-        self.probe(node, hash).ok()
+    pub fn find(&self, nodes: &[Node], node: &Node, hash: Hash) -> Option<u32> {
+        self.probe(nodes, node, hash).ok()
     }
 
+    /// The place of `node` in the list, to which it is added if it is new.
     #[inline]
-    pub fn intern(&mut self, node: &Node, hash: Hash) -> u32 {
-        self.probe(node, hash).unwrap_or_else(|index| {
-            self.nodes.push(*node);
-            self.slots[index] = u64::from(hash.0) << 32 | self.nodes.len() as u64;
-            if 4 * self.nodes.len() > FULLEST_QUARTERS * self.slots.len() {
-                self.grow();
-            }
-            self.nodes.len() as u32 - 1
+    pub fn intern(&mut self, nodes: &mut Vec<Node>, node: &Node, hash: Hash) -> u32 {
+        if 4 * self.taken >= FULLEST_QUARTERS * self.slots.len() {
+            self.grow();
+        }
+        self.probe(nodes, node, hash).unwrap_or_else(|place| {
+            nodes.push(*node);
+            self.slots[place] = u64::from(hash.0) << 32 | nodes.len() as u64;
+            self.taken += 1;
+            nodes.len() as u32 - 1
         })
     }
 
-    /// Brings the slots of lookups that are to come into the cache. No load waits for another, so the misses overlap.
+    /// The slot at which a lookup starts.
     #[inline]
-    pub fn prefetch(&self, hashes: impl Iterator<Item = Hash>) {
-        std::hint::black_box(hashes.fold(0, |all, hash| all ^ self.slots[hash.home(self.slots.len())]));
+    pub fn touch(&self, hash: Hash) -> Slot {
+        self.slots.get(hash.home(self.slots.len())).copied().unwrap_or(0)
     }
 
     #[cold]
     fn grow(&mut self) {
-        let mut slots = vec![0; 2 * self.slots.len()];
+        let mut slots = vec![0; FIRST_SLOTS.max(2 * self.slots.len())];
         for &slot in self.slots.iter().filter(|&&slot| slot != 0) {
-            let mut index = Hash::in_slot(slot).home(slots.len());
-            while slots[index] != 0 {
-                index = (index + 1) & (slots.len() - 1);
+            let mut place = Hash::in_slot(slot).home(slots.len());
+            while slots[place] != 0 {
+                place = (place + 1) & (slots.len() - 1);
             }
-            slots[index] = slot;
+            slots[place] = slot;
         }
-        self.slots = slots;
+        self.slots = slots.into();
     }
 
-    pub fn clear(&mut self) {
-        if !self.nodes.is_empty() {
-            self.nodes.clear();
-            self.slots.fill(0);
-        }
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        size_of_val(&self.slots[..])
+    }
+}
+
+impl Interner {
+    #[inline]
+    pub fn find(&self, node: &Node, hash: Hash) -> Option<u32> {
+        self.index.find(&self.nodes, node, hash)
+    }
+
+    #[inline]
+    pub fn intern(&mut self, node: &Node, hash: Hash) -> u32 {
+        self.index.intern(&mut self.nodes, node, hash)
     }
 
     #[inline]
@@ -117,6 +132,6 @@ impl Interner {
     }
 
     pub fn bytes(&self) -> usize {
-        size_of_val(&self.nodes[..]) + size_of_val(&self.slots[..])
+        size_of_val(&self.nodes[..]) + self.index.bytes()
     }
 }

@@ -6,14 +6,16 @@
 mod byte_set;
 mod interner;
 mod odometer;
+mod roots;
 mod store;
 mod ternary;
 mod traced;
 
 pub use byte_set::ByteSet;
-pub use interner::{Hash, Interner};
+pub use interner::Hash;
 pub use odometer::Odometer;
-pub use store::{CELLS, Memory, NodeStore, Root, Scratch};
+pub use roots::Roots;
+pub use store::{CELLS, IoId, Memory, NodeStore, Root, Scratch};
 pub use ternary::Ternary;
 pub use traced::{Tape, Traced};
 

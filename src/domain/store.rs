@@ -18,6 +18,11 @@ const LOCAL: u32 = 1 << 31;
 
 /// A word that is the caller's, the hot leaves, and the four subtrees.
 pub type Root = Node;
+pub(super) const FIRST_SUBTREE: usize = 1 + HOT_LEAVES.len();
+
+/// Equal only for memories that agree in cells 32 to 255.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct IoId([u32; 3]);
 
 /// The nodes of each height; leaves have height 0.
 #[derive(Default)]
@@ -44,7 +49,7 @@ impl NodeStore {
                 let node = if height == 0 { node } else { node.map(|id| lasting(&scratch.adopted[height - 1], id)) };
                 scratch.adopted[height].push(self.0[height].intern(&node, Hash::of(&node)));
             }
-            scratch.nodes.0[height].clear();
+            scratch.nodes.0[height] = Interner::default();
         }
     }
 }
@@ -54,6 +59,10 @@ fn lasting(adopted: &[u32], id: u32) -> u32 {
 }
 
 impl Scratch {
+    pub fn is_empty(&self) -> bool {
+        self.nodes.0.iter().all(|interner| interner.nodes().is_empty())
+    }
+
     /// Whether the store has all the nodes of `root`.
     pub fn is_lasting(root: &Root) -> bool {
         root[1..].iter().all(|id| id & LOCAL == 0)
@@ -62,7 +71,7 @@ impl Scratch {
     pub fn translate(&self, root: &Root) -> Root {
         std::array::from_fn(|slot| match slot {
             0 => root[0],
-            1..4 => lasting(&self.adopted[0], root[slot]),
+            1..FIRST_SUBTREE => lasting(&self.adopted[0], root[slot]),
             _ => lasting(&self.adopted[2], root[slot]),
         })
     }
@@ -106,8 +115,9 @@ impl Memory {
         self.cells[cell % CELLS] = value;
     }
 
-    pub fn cells(&self) -> &[Ternary; CELLS] {
-        &self.cells
+    #[inline]
+    pub fn loaded_io(&self) -> IoId {
+        IoId([self.subtrees[0][0], self.subtrees[0][1], self.root[HOT_LEAVES.len()]])
     }
 
     /// Reads one cell of a stored memory.
@@ -116,7 +126,7 @@ impl Memory {
         let id = match HOT_LEAVES.iter().position(|&hot| hot == leaf) {
             Some(slot) => root[1 + slot],
             None => {
-                let branch = store.0[2].nodes()[root[4 + leaf / 64] as usize][leaf / FAN_OUT % FAN_OUT];
+                let branch = store.0[2].nodes()[root[FIRST_SUBTREE + leaf / 64] as usize][leaf / FAN_OUT % FAN_OUT];
                 store.0[1].nodes()[branch as usize][leaf % FAN_OUT]
             }
         };
@@ -131,8 +141,8 @@ impl Memory {
         }
         for subtree in 0..4 {
             let mut stale = std::mem::take(&mut self.dirty[subtree]);
-            if root[4 + subtree] != self.root[4 + subtree] {
-                stale |= self.switch(store, subtree, root[4 + subtree]);
+            if root[FIRST_SUBTREE + subtree] != self.root[FIRST_SUBTREE + subtree] {
+                stale |= self.switch(store, subtree, root[FIRST_SUBTREE + subtree]);
             }
             for leaf in ones(cold(subtree, stale)).map(|leaf| subtree * 64 + leaf) {
                 self.unpack(store, leaf, self.branches[leaf / FAN_OUT][leaf % FAN_OUT]);
@@ -163,26 +173,33 @@ impl Memory {
                 root[1 + slot] = self.save_leaf(store, scratch, leaf, root[1 + slot]);
             }
         }
-        for subtree in 0..4 {
-            let (dirty, mut node) = (cold(subtree, self.dirty[subtree]), self.subtrees[subtree]);
-            if dirty == 0 {
-                continue;
-            }
-            for (index, leaves) in dirty.to_le_bytes().into_iter().enumerate().filter(|&(_, leaves)| leaves != 0) {
-                let place = subtree * FAN_OUT + index;
-                let mut branch = self.branches[place];
-                for leaf in ones(leaves.into()) {
-                    branch[leaf] = self.save_leaf(store, scratch, place * FAN_OUT + leaf, branch[leaf]);
-                }
-                if branch != self.branches[place] {
-                    node[index] = scratch.intern(store, 1, &branch.map(|id| if id == u32::MAX { 0 } else { id }));
-                }
-            }
-            if node != self.subtrees[subtree] {
-                root[4 + subtree] = scratch.intern(store, 2, &node);
+        for subtree in (0..4).filter(|&subtree| cold(subtree, self.dirty[subtree]) != 0) {
+            if let Some(id) = self.save_subtree(store, scratch, subtree) {
+                root[FIRST_SUBTREE + subtree] = id;
             }
         }
         root
+    }
+
+    /// `None` if it is as it was loaded.
+    #[inline]
+    fn save_subtree(&self, store: &NodeStore, scratch: &mut Scratch, subtree: usize) -> Option<u32> {
+        let (mut dirty, mut node, mut is_new) = (cold(subtree, self.dirty[subtree]), self.subtrees[subtree], false);
+        while dirty != 0 {
+            let index = dirty.trailing_zeros() as usize / FAN_OUT;
+            let (place, leaves) = (subtree * FAN_OUT + index, dirty >> (index * FAN_OUT) & 0xFF);
+            let (mut branch, mut has_changed) = (self.branches[place], false);
+            for leaf in ones(leaves) {
+                let id = self.save_leaf(store, scratch, place * FAN_OUT + leaf, branch[leaf]);
+                has_changed |= std::mem::replace(&mut branch[leaf], id) != id;
+            }
+            if has_changed {
+                // A memory that was never loaded has no ids in the places of the hot leaves.
+                node[index] = scratch.intern(store, 1, &branch.map(|id| if id == u32::MAX { 0 } else { id }));
+            }
+            (dirty, is_new) = (dirty ^ leaves << (index * FAN_OUT), is_new || has_changed);
+        }
+        is_new.then(|| scratch.intern(store, 2, &node))
     }
 
     #[inline]

@@ -8,6 +8,7 @@ use super::paths::{Paths, View};
 use super::{Fixpoint, Formula, Formulas, Graph, Node, Quantifier, StateId, StateSet};
 use crate::deadline::{Deadline, OutOfTime};
 use rustc_hash::FxHashMap;
+use std::cell::OnceCell;
 
 /// For each atom, the states where it is surely false and those where it is surely true.
 pub type Labels = Vec<[StateSet; 2]>;
@@ -31,23 +32,16 @@ pub struct Checker<'c> {
     pub(super) graph: &'c Graph,
     pub(super) labels: &'c Labels,
     pub(super) deadline: &'c Deadline,
-    predecessors: Predecessors,
+    predecessors: OnceCell<Predecessors>,
     settled: Settled,
     /// The latest value of each formula; final for a closed one.
     values: Vec<Option<StateSet>>,
 }
 
 impl<'c> Checker<'c> {
-    pub fn new(
-        formulas: &'c Formulas,
-        graph: &'c Graph,
-        labels: &'c Labels,
-        deadline: &'c Deadline,
-    ) -> Result<Self, OutOfTime> {
-        let predecessors =
-            Predecessors::new(graph.states(), |state| graph.edges(state).iter().map(|edge| edge.target), deadline)?;
+    pub fn new(formulas: &'c Formulas, graph: &'c Graph, labels: &'c Labels, deadline: &'c Deadline) -> Self {
         let values = vec![None; formulas.count()];
-        Ok(Self { formulas, graph, labels, deadline, predecessors, settled: Settled::default(), values })
+        Self { formulas, graph, labels, deadline, predecessors: OnceCell::new(), settled: Settled::default(), values }
     }
 
     /// Starts afresh from what an earlier check has made sure.

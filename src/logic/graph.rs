@@ -84,6 +84,11 @@ impl Graph {
         self.grow_to(self.expanded());
     }
 
+    /// The open states, in order.
+    pub fn open_states(&self) -> impl Iterator<Item = usize> {
+        (if self.is_exact { self.expanded() } else { 0 }..self.states).filter(|&state| self.is_open(state))
+    }
+
     pub fn is_exact(&self) -> bool {
         self.is_exact
     }

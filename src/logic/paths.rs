@@ -6,6 +6,7 @@ use super::graph::Predecessors;
 use super::{Edge, Graph, StateSet};
 use crate::deadline::{Deadline, OutOfTime};
 use crate::domain::ones;
+use std::cell::OnceCell;
 use std::ops::Range;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,7 +20,8 @@ pub enum View {
 #[derive(Clone, Copy)]
 pub struct Paths<'g> {
     pub graph: &'g Graph,
-    pub predecessors: &'g Predecessors,
+    /// Made on first use. An invariant that holds in a complete graph needs none.
+    pub predecessors: &'g OnceCell<Predecessors>,
     pub view: View,
     pub deadline: &'g Deadline,
 }
@@ -40,6 +42,22 @@ pub struct Haven {
 }
 
 impl Paths<'_> {
+    #[inline]
+    fn sources(&self, state: usize) -> Result<impl Iterator<Item = usize>, OutOfTime> {
+        let predecessors = match self.predecessors.get() {
+            Some(known) => known,
+            None => self.invert()?,
+        };
+        Ok(predecessors.of(state))
+    }
+
+    #[cold]
+    fn invert(&self) -> Result<&Predecessors, OutOfTime> {
+        let targets = |state: usize| self.graph.edges(state).iter().map(|edge| edge.target);
+        let predecessors = Predecessors::new(self.graph.states(), targets, self.deadline)?;
+        Ok(self.predecessors.get_or_init(|| predecessors))
+    }
+
     /// The choices that a path has in a state, as ranges of edges, from edge `first` on.
     #[inline]
     fn choices_from(&self, state: usize, mut first: usize) -> impl Iterator<Item = Range<usize>> {
@@ -64,7 +82,7 @@ impl Paths<'_> {
     fn ends(&self, hold: &StateSet, goal: &StateSet) -> StateSet {
         let mut ends = goal.clone();
         if self.view == View::May {
-            ends.extend(hold.ones().filter(|&state| self.graph.is_open(state)));
+            ends.extend(self.graph.open_states().filter(|&state| hold.contains(state)));
         }
         ends
     }
@@ -81,7 +99,7 @@ impl Paths<'_> {
         while let Some(&state) = order.get(done) {
             self.deadline.poll(done)?;
             done += 1;
-            for source in self.predecessors.of(state as usize) {
+            for source in self.sources(state as usize)? {
                 if !states.contains(source) && within.contains(source) && joins(source, &states) {
                     states.insert(source);
                     order.push(source as u32);
@@ -137,7 +155,7 @@ impl Paths<'_> {
                 Some(choice) => watched[state] = choice.start as u32,
                 None => {
                     haven.states.remove(state);
-                    doubtful.extend(self.predecessors.of(state));
+                    doubtful.extend(self.sources(state)?);
                 }
             }
         }

@@ -57,9 +57,7 @@ impl Plain<'_> {
     /// The value in one state, with `set` for the variables of `binders` and stored values for other fixed points.
     fn at(&self, formula: Formula, state: usize, binders: &[Formula], set: &Set) -> bool {
         match self.formulas[formula] {
-            _ if self.formulas.is_closed(formula) && !self.values[formula.index()].is_empty() => {
-                self.values[formula.index()][state]
-            }
+            _ if self.is_final(formula) => self.values[formula.index()][state],
             Node::Constant(value) => value,
             Node::Literal(atom, value) => self.labels[atom.0][usize::from(value)].contains(state),
             Node::And(a, b) => self.at(a, state, binders, set) && self.at(b, state, binders, set),
@@ -80,17 +78,34 @@ impl Plain<'_> {
         }
     }
 
+    /// The value in each state of a formula that has been prepared.
+    fn everywhere(&self, formula: Formula) -> Set {
+        let (states, none) = (0..self.graph.states(), Set::new());
+        match self.formulas[formula] {
+            _ if self.is_final(formula) => self.values[formula.index()].clone(),
+            Node::Constant(value) => vec![value; states.len()],
+            Node::Literal(atom, value) => {
+                let sure = &self.labels[atom.0][usize::from(value)];
+                states.map(|state| sure.contains(state)).collect()
+            }
+            _ => states.map(|state| self.at(formula, state, &[], &none)).collect(),
+        }
+    }
+
+    fn is_final(&self, formula: Formula) -> bool {
+        self.formulas.is_closed(formula) && !self.values[formula.index()].is_empty()
+    }
+
     fn evaluate(&mut self, formula: Formula) -> Result<(), OutOfTime> {
-        if self.formulas.is_closed(formula) && !self.values[formula.index()].is_empty() {
+        if self.is_final(formula) {
             return Ok(());
         }
-        let (node, states) = (self.formulas[formula], self.graph.states());
+        let node = self.formulas[formula];
         if let Node::Binder(fixpoint, body) = node {
             return self.fixed_point(formula, fixpoint, body);
         }
         node.operands().try_for_each(|operand| self.prepare(operand))?;
-        let none = Set::new();
-        let of = |operand| (0..states).map(|state| self.at(operand, state, &[], &none)).collect::<Set>();
+        let of = |operand| self.everywhere(operand);
         let not = |set: Set| set.into_iter().map(|value| !value).collect::<Set>();
         self.values[formula.index()] = match node {
             Node::Until { quantifier: Quantifier::All, hold, goal, fair: true } if self.graph.obligations() != 0 => {
@@ -130,21 +145,19 @@ impl Plain<'_> {
         loop {
             self.values[binder.index()] = set.clone();
             self.prepare(body)?;
-            set = self.sweep(
-                set,
-                |state, set| if set[state] == start { self.at(body, state, &[binder], set) } else { !start },
-            )?;
+            set = self.unfold(set, start, body, &[binder])?;
             if set == self.values[binder.index()] {
                 return Ok(());
             }
             if chain.len() > 1 && self.is_flat(innermost) {
-                set =
-                    self.sweep(
-                        set,
-                        |state, set| if set[state] == start { self.at(innermost, state, &chain, set) } else { !start },
-                    )?;
+                set = self.unfold(set, start, innermost, &chain)?;
             }
         }
+    }
+
+    /// Moves the states of `set`, which stands for the variables of `binders`, away from `start` as `body` says.
+    fn unfold(&self, set: Set, start: bool, body: Formula, binders: &[Formula]) -> Result<Set, OutOfTime> {
+        self.sweep(set, |state, set| if set[state] == start { self.at(body, state, binders, set) } else { !start })
     }
 
     /// Whether no fixed point inside depends on a variable from outside.

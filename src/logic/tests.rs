@@ -147,7 +147,7 @@ fn for_random_cases(test: impl Fn(&mut Rng, &System, &Formulas, Formula)) {
 fn sure(formulas: &Formulas, formula: Formula, (graph, labels): &(Graph, Labels)) -> Vec<bool> {
     let deadline = Deadline::default();
     let plain = plain::sure(formulas, graph, labels, formula, &deadline).unwrap();
-    let mut checker = Checker::new(formulas, graph, labels, &deadline).unwrap();
+    let mut checker = Checker::new(formulas, graph, labels, &deadline);
     let fast = checker.sure(formula).unwrap();
     assert_eq!((0..graph.states()).map(|state| fast.contains(state)).collect::<Vec<_>>(), plain);
     plain
@@ -171,7 +171,7 @@ fn on_an_abstraction_they_are_sound_and_an_unknown_has_a_culprit() {
         let sure = sure(formulas, formula, &abstraction);
         assert_eq!(system.states(|state| sure[class[state]]) & !system.meaning(formulas, formula, &[]), 0);
         let deadline = Deadline::default();
-        let mut checker = Checker::new(formulas, &abstraction.0, &abstraction.1, &deadline).unwrap();
+        let mut checker = Checker::new(formulas, &abstraction.0, &abstraction.1, &deadline);
         if checker.verdict(formula, 0..1).unwrap().is_none() {
             let diagnosis = checker.diagnose(&[formula], 0..1).unwrap();
             assert!(diagnosis.met_frontier || !diagnosis.telling.is_empty() || !diagnosis.other_forks.is_empty());
@@ -195,7 +195,7 @@ fn the_lasso_for_a_fair_path_is_a_fair_cycle() {
         let (never, p) = (formulas.add(Node::Constant(false)), formulas.add(Node::Literal(AtomId(0), true)));
         let formula = formulas.release(Quantifier::Exists, never, p, true);
         let (graph, labels) = system.abstraction(&(0..system.edges.len()).collect::<Vec<_>>(), usize::MAX);
-        let (mut checker, mut path) = (Checker::new(&formulas, &graph, &labels, &deadline).unwrap(), Path(Vec::new()));
+        let (mut checker, mut path) = (Checker::new(&formulas, &graph, &labels, &deadline), Path(Vec::new()));
         let Some(start) = checker.sure(formula).unwrap().minimum() else { return };
         let Some(Ending::Loop(first)) = checker.explain(formula, start, &mut path).unwrap() else { panic!("no lasso") };
         let cycle: Vec<(usize, Marks)> =

@@ -40,11 +40,10 @@ pub trait Automaton {
 
     /// Expands at least the first of `states`, and as many that follow it as it likes. Returns them with the cost.
     ///
-    /// The first state has the id `first`. It also calls `meanwhile`, at the same time if it has the threads.
+    /// It also calls `meanwhile`, at the same time if it has the threads.
     fn expand(
         &mut self,
         states: &[State],
-        first: usize,
         meanwhile: impl FnOnce() + Send,
     ) -> Result<(Vec<Expansions>, u64), OutOfTime>;
 

@@ -6,7 +6,8 @@
 use super::automaton::State;
 use super::precision::Origin;
 use super::runner::{Cells, Runner};
-use super::stepper::{Context, Leaf, Stepper, Workspace, pc_of};
+use super::stepper::{Context, Leaf, Stepper, pc_of};
+use super::workspace::Workspace;
 use crate::chip::Cell;
 use crate::deadline::{Deadline, OutOfTime};
 use crate::domain::{Memory, NodeStore, Odometer, Tape, Ternary, Traced};

@@ -7,7 +7,8 @@ use super::firmware::Firmware;
 use super::follow::Recorder;
 use super::precision::Strategy;
 use super::refiner::{Dead, Progress, Question, Refiner};
-use super::stepper::{Stepper, Workspace, pc_of};
+use super::stepper::{Stepper, pc_of};
+use super::workspace::Workspace;
 use crate::chip::{Cell, RAMEND, SRAM_START, Stop};
 use crate::deadline::OutOfTime;
 use crate::logic::{self, Checker, Formula};
@@ -105,22 +106,14 @@ impl<'p> RefinementEngine<'p> {
     }
 
     fn report(&mut self, refiner: &Refiner<Firmware<'p>>, verdicts: &[(GoalId, bool)]) -> Result<(), OutOfTime> {
-        let mut checker = None;
+        let (problem, space) = (self.problem, &refiner.space);
+        let mut checker = Checker::new(problem.formulas, space.graph(), space.labels(), problem.deadline);
         for &(id, holds) in verdicts {
-            let (problem, goal) = (self.problem, &self.problem.goals[id]);
+            let goal = &problem.goals[id];
             let evidence = match if holds { goal.witness } else { goal.counterexample } {
                 None => None,
                 Some(claim) => {
-                    let checker = match &mut checker {
-                        Some(checker) => checker,
-                        none => none.insert(Checker::new(
-                            problem.formulas,
-                            refiner.space.graph(),
-                            refiner.space.labels(),
-                            problem.deadline,
-                        )?),
-                    };
-                    let Ok(evidence) = show(refiner, checker, claim)? else {
+                    let Ok(evidence) = show(refiner, &mut checker, claim)? else {
                         self.stuck = Some(Obstacle::Internal);
                         return Ok(());
                     };

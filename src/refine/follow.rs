@@ -6,7 +6,7 @@ use super::automaton::State;
 use super::firmware::Firmware;
 use super::runner::Cue;
 use super::stepper::{Leaf, Stepper, pc_of};
-use crate::chip::{CELL_COUNT, EventSet, Machine, Program};
+use crate::chip::{CELL_COUNT, Cell, EventSet, Machine, Program};
 use crate::logic::Follower;
 use crate::problem::{Answer, Scheduled, Script, Site};
 use crate::simulate::{Core, Oracle, Plan};
@@ -103,9 +103,10 @@ impl Follower for Recorder<'_> {
         for (outcome, leaf) in candidates {
             let Some(core) = self.attempt(&self.stepper.leaves[leaf]) else { continue };
             let target = self.stepper.leaves[leaf].target;
-            let memory = self.stepper.memory_of(&target);
-            if (0..CELL_COUNT).fold(true, |is_covered, cell| is_covered & memory.get(cell).contains(core.cells()[cell]))
-            {
+            let covering = self.stepper.load(&target);
+            let is_covered = |index: usize| covering.get(Cell(index as u16)).contains(core.cells()[index]);
+            // Without an early exit the loop is vectorised.
+            if (0..CELL_COUNT).fold(true, |all, index| all & is_covered(index)) {
                 self.core = core;
                 self.record(leaf);
                 return Some(outcome);

@@ -8,14 +8,17 @@
 mod automaton;
 mod cone;
 mod engine;
+mod expander;
 mod firmware;
 mod follow;
+mod labeller;
 mod precision;
 mod refiner;
 mod runner;
 mod space;
 mod stepper;
 mod survey;
+mod workspace;
 
 pub use engine::RefinementEngine;
 pub use precision::Strategy;

@@ -84,7 +84,7 @@ impl<A: Automaton> Refiner<A> {
         }
         let settled = self.space.seal(&self.automaton)?;
         let (graph, labels) = (self.space.graph(), self.space.labels());
-        let mut checker = Checker::new(formulas, graph, labels, deadline)?;
+        let mut checker = Checker::new(formulas, graph, labels, deadline);
         let parts: usize = questions.iter().map(|question| formulas.parts(question.formula).len()).sum();
         self.spent += NANOS_PER_STATE_CHECKED * (graph.states() * parts.isqrt()) as u64;
         checker.assume(settled);

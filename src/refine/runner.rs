@@ -4,11 +4,11 @@
 //! edge's cone of influence cannot differ.
 
 use super::precision::{Decay, InputSite, Origin, Precision};
-use super::survey::Survey;
+use super::survey::Surveys;
 use crate::chip::interrupts::{self, Requests};
 use crate::chip::registers::SREG;
 use crate::chip::{self, Cell, Event, EventSet, Machine, Pc, Program, Question, Space, Step};
-use crate::domain::{CELLS, Odometer, Ternary, Value, deposit, ones};
+use crate::domain::{Odometer, Ternary, Value, deposit, ones};
 use crate::logic::Marks;
 use crate::problem::{Answer, Observed, Site, Source};
 
@@ -28,8 +28,8 @@ pub trait Cells {
     fn either(&mut self, a: Self::Byte, b: Self::Byte, pointer: [Self::Byte; 2]) -> Self::Byte;
     /// The step forks because these bits are unknown.
     fn doubt(&mut self, _value: Self::Byte, _mask: u8) {}
-    /// All cells, if reading them has no effect.
-    fn plain(&self) -> Option<&[Ternary; CELLS]> {
+    /// Earlier surveys, if the reads of a new one may be left out.
+    fn surveys(&mut self) -> Option<&mut Surveys> {
         None
     }
 }
@@ -64,7 +64,6 @@ pub struct Runner<'r, C> {
     pub outcomes: usize,
     pub marks: Marks,
     pub cues: Option<Vec<Cue>>,
-    latest_survey: Option<Survey>,
 }
 
 impl<'r, C: Cells> Runner<'r, C> {
@@ -83,7 +82,6 @@ impl<'r, C: Cells> Runner<'r, C> {
             outcomes: 1,
             marks,
             cues: None,
-            latest_survey: None,
         }
     }
 
@@ -195,14 +193,14 @@ impl<C: Cells> Machine for Runner<'_, C> {
     }
 
     fn requests(&mut self) -> Requests {
-        if let Some(known) = self.latest_survey.as_ref().and_then(|survey| survey.requests_for(self.cells.plain()?)) {
+        if let Some(known) = self.cells.surveys().and_then(Surveys::recall) {
             return known;
         }
         let turns = self.turns.len();
         let requests = interrupts::survey(self);
         // After a fork, the answer is only one of several.
-        if self.turns.len() == turns {
-            self.latest_survey = self.cells.plain().map(|cells| Survey::new(cells, requests));
+        if let Some(surveys) = self.cells.surveys().filter(|_| self.turns.len() == turns) {
+            surveys.remember(requests);
         }
         requests
     }

@@ -5,7 +5,7 @@
 
 use super::automaton::{Automaton, Expansions, Footprint, State};
 use crate::deadline::OutOfTime;
-use crate::domain::{Hash, Interner};
+use crate::domain::{Hash, Roots};
 use crate::logic::{Graph, Labels, Settled, StateId};
 
 /// Enough to keep many threads busy, and few enough for their results to stay in the cache.
@@ -16,7 +16,7 @@ const NANOS_PER_EDGE: u64 = 60;
 
 #[derive(Default)]
 struct Explored {
-    states: Interner,
+    states: Roots,
     graph: Graph,
     footprints: Vec<Footprint>,
 }
@@ -56,12 +56,44 @@ impl Explored {
         self.footprints.push(footprint);
     }
 
+    #[inline]
+    fn add(&mut self, previous: Option<&mut Previous>, state: &State, hash: Hash) -> StateId {
+        let id = self.states.intern(state, hash);
+        if let Some(previous) = previous.filter(|previous| previous.old_ids.len() == id as usize) {
+            previous.link(previous.explored.states.find(state, hash), id);
+        }
+        id
+    }
+
     fn bytes(&self) -> usize {
         self.states.bytes() + self.graph.bytes() + size_of_val(&self.footprints[..])
     }
 }
 
 impl Previous {
+    /// Notes the old id, if it had one, of the latest new state.
+    fn link(&mut self, old: Option<StateId>, new: StateId) {
+        self.old_ids.push(old);
+        if let Some(old) = old {
+            self.new_ids[old as usize] = Some(new);
+        }
+    }
+
+    /// Gives the next state of `new` the expansion that the state `old` had here.
+    fn copy(&mut self, old: usize, new: &mut Explored) {
+        for index in self.explored.graph.edge_range(old) {
+            let edge = self.explored.graph.all_edges()[index];
+            let target = self.new_ids[edge.target as usize].unwrap_or_else(|| {
+                let state = &self.explored.states.as_slice()[edge.target as usize];
+                let id = new.states.intern(state, Hash::of(state));
+                self.link(Some(edge.target), id);
+                id
+            });
+            new.graph.add_edge(target, self.explored.graph.marks(edge), edge.ends_move());
+        }
+        new.finish_state(self.explored.footprints[old]);
+    }
+
     /// The old id of a new state whose old expansion is still valid.
     fn reusable(&self, state: usize) -> Option<usize> {
         let old = self.old_ids[state]? as usize;
@@ -75,7 +107,7 @@ impl Space {
     }
 
     pub fn states(&self) -> &[State] {
-        self.explored.states.nodes()
+        self.explored.states.as_slice()
     }
 
     pub fn labels(&self) -> &Labels {
@@ -103,21 +135,10 @@ impl Space {
         self.previous =
             (!new_ids.is_empty()).then_some(Previous { explored, changed, new_ids, old_ids: Vec::new(), settled });
         for state in automaton.initial_states() {
-            self.add(&state, Hash::of(&state));
+            self.explored.add(self.previous.as_mut(), &state, Hash::of(&state));
         }
         self.initial = self.states().len();
         self.explored.graph.grow_to(self.initial);
-    }
-
-    #[inline]
-    fn add(&mut self, state: &State, hash: Hash) -> StateId {
-        let id = self.explored.states.intern(state, hash);
-        if let Some(previous) = self.previous.as_mut().filter(|previous| previous.old_ids.len() == id as usize) {
-            let old = previous.explored.states.find(state, hash);
-            previous.old_ids.push(old);
-            old.into_iter().for_each(|old| previous.new_ids[old as usize] = Some(id));
-        }
-        id
     }
 
     /// Expands the next states, but none from `limit` on, while it stores the batch before them. Returns the cost.
@@ -131,7 +152,7 @@ impl Space {
             batch.clone().map(|state| self.previous.as_ref()?.reusable(state)).collect();
         let stale = self.states()[batch].iter().zip(&reused).filter(|(_, old)| old.is_none());
         let stale: Vec<State> = stale.map(|(state, _)| *state).collect();
-        let (parts, cost) = automaton.expand(&stale, first, || self.store(&earlier))?;
+        let (parts, cost) = automaton.expand(&stale, || self.store(&earlier))?;
         let fresh = parts.iter().map(|part| part.states.len()).sum();
         let left_out = (0..reused.len()).filter(|&index| reused[index].is_none()).nth(fresh);
         reused.truncate(left_out.unwrap_or(reused.len()));
@@ -142,12 +163,12 @@ impl Space {
     fn store(&mut self, batch: &Batch) {
         let mut reused = batch.reused.iter().copied();
         for part in &batch.parts {
-            self.explored.states.prefetch(part.successors.iter().map(|successor| successor.hash));
+            self.explored.states.prefetch(part.successors.iter().map(|successor| (&successor.state, successor.hash)));
             let mut rest = &part.successors[..];
             for &(count, footprint) in &part.states {
                 reused.by_ref().map_while(|old| old).for_each(|old| self.copy(old));
                 for successor in rest.split_off(..count as usize).unwrap_or_default() {
-                    let target = self.add(&successor.state, successor.hash);
+                    let target = self.explored.add(self.previous.as_mut(), &successor.state, successor.hash);
                     self.explored.graph.add_edge(target, successor.marks, successor.ends_move);
                 }
                 self.explored.finish_state(footprint);
@@ -157,22 +178,15 @@ impl Space {
     }
 
     fn copy(&mut self, old: usize) {
-        for index in self.previous.as_ref().map_or(0..0, |previous| previous.explored.graph.edge_range(old)) {
-            let Some(Previous { explored, new_ids, .. }) = &self.previous else { return };
-            let edge = explored.graph.all_edges()[index];
-            let (state, marks) = (explored.states.nodes()[edge.target as usize], explored.graph.marks(edge));
-            let target = new_ids[edge.target as usize].unwrap_or_else(|| self.add(&state, Hash::of(&state)));
-            self.explored.graph.add_edge(target, marks, edge.ends_move());
-        }
-        if let Some(previous) = &self.previous {
-            self.explored.finish_state(previous.explored.footprints[old]);
+        if let Some(previous) = &mut self.previous {
+            previous.copy(old, &mut self.explored);
         }
     }
 
     /// Gets ready for a model check, and returns what the check before the latest refinement has settled.
     pub fn seal(&mut self, automaton: &impl Automaton) -> Result<Settled, OutOfTime> {
         self.unstored = Batch::default();
-        let states = self.explored.states.nodes();
+        let states = self.explored.states.as_slice();
         automaton.label(&states[self.labelled..], self.labelled, &mut self.labels)?;
         self.labelled = states.len();
         Ok(self.previous.take().map_or_else(Settled::default, |Previous { old_ids, mut settled, .. }| {

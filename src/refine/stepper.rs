@@ -4,11 +4,12 @@
 //! only if no formula counts steps. Such a stretch can be left out without any formula noticing.
 
 use super::automaton::{Footprint, State, Successor};
-use super::precision::{Origin, Precision, footprint};
-use super::runner::{Cells, Cue, Runner, Turn};
+use super::precision::{Precision, footprint};
+use super::runner::{Cue, Runner, Turn};
+use super::workspace::Workspace;
 use crate::chip::hidden::STOP;
 use crate::chip::{Cell, Instruction, Pc, Program, Step, Stop};
-use crate::domain::{CELLS, Hash, Memory, NodeStore, Odometer, Scratch, Ternary, Value};
+use crate::domain::{Hash, NodeStore, Odometer, Value};
 use crate::logic::Marks;
 use crate::problem::Observed;
 use std::ops::Range;
@@ -28,18 +29,6 @@ pub struct Context<'c> {
     pub stretches: bool,
 }
 
-/// What a stepper keeps from one state to the next.
-#[derive(Default)]
-pub struct Workspace {
-    pub memory: Memory,
-    pub scratch: Scratch,
-    journal: Vec<(Cell, Ternary)>,
-}
-
-pub struct Journalled<'w> {
-    workspace: &'w mut Workspace,
-}
-
 /// One run from a state to a successor.
 pub struct Leaf {
     pub target: State,
@@ -51,7 +40,7 @@ pub struct Leaf {
 
 pub struct Stepper<'s> {
     context: Context<'s>,
-    runner: Runner<'s, Journalled<'s>>,
+    runner: Runner<'s, &'s mut Workspace>,
     pub leaves: Vec<Leaf>,
     turns: Vec<Turn>,
     odometer: Odometer,
@@ -74,45 +63,9 @@ pub fn pc_of(state: &State) -> Pc {
     Pc::new(state[0] as u16)
 }
 
-impl Cells for Journalled<'_> {
-    type Byte = Ternary;
-
-    #[inline(always)]
-    fn read(&mut self, cell: Cell) -> Ternary {
-        self.workspace.memory.get(cell.index())
-    }
-
-    #[inline(always)]
-    fn write(&mut self, cell: Cell, value: Ternary) {
-        let old = self.read(cell);
-        if old != value {
-            self.workspace.journal.push((cell, old));
-            self.workspace.memory.set(cell.index(), value);
-        }
-    }
-
-    #[inline(always)]
-    fn ternary(value: Ternary) -> Ternary {
-        value
-    }
-
-    #[inline(always)]
-    fn forget(&mut self, value: Ternary, mask: u8, _: Origin) -> Ternary {
-        value.forgetting(mask)
-    }
-
-    fn plain(&self) -> Option<&[Ternary; CELLS]> {
-        Some(self.workspace.memory.cells())
-    }
-
-    fn either(&mut self, a: Ternary, b: Ternary, _: [Ternary; 2]) -> Ternary {
-        a.join(b)
-    }
-}
-
 impl<'s> Stepper<'s> {
     pub fn new(context: Context<'s>, workspace: &'s mut Workspace) -> Self {
-        let runner = Runner::new(Journalled { workspace }, context.program, context.precision, context.observed);
+        let runner = Runner::new(workspace, context.program, context.precision, context.observed);
         Self {
             context,
             runner,
@@ -134,10 +87,10 @@ impl<'s> Stepper<'s> {
         &self.turns[leaf.turns.clone()]
     }
 
-    /// The memory of a stored state.
-    pub fn memory_of(&mut self, state: &State) -> &Memory {
-        self.runner.cells.workspace.memory.load(self.context.store, state);
-        &self.runner.cells.workspace.memory
+    /// The cells of a stored state.
+    pub fn load(&mut self, state: &State) -> &Workspace {
+        self.runner.cells.load(self.context.store, state);
+        self.runner.cells
     }
 
     /// Fills `leaves` with the runs from a state.
@@ -145,14 +98,13 @@ impl<'s> Stepper<'s> {
         self.leaves.clear();
         self.turns.clear();
         self.footprint = footprint(pc_of(state));
-        self.is_open =
-            matches!(Stop::from_code(self.memory_of(state).get(STOP.index()).min()), Some(Stop::Unmodelled(_)));
+        self.is_open = matches!(Stop::from_code(self.load(state).get(STOP).min()), Some(Stop::Unmodelled(_)));
         while !self.is_open {
             self.run(state);
             if self.is_open || !self.odometer.advance() {
                 break;
             }
-            self.memory_of(state);
+            self.load(state);
         }
         self.odometer.clear();
     }
@@ -161,7 +113,6 @@ impl<'s> Stepper<'s> {
         let runner = &mut self.runner;
         (runner.pc, runner.outcomes, runner.marks) = (pc_of(state), 1, Marks::default());
         runner.turns.clear();
-        runner.cells.workspace.journal.clear();
         runner.odometer = Some(std::mem::take(&mut self.odometer));
         let step = runner.step();
         self.odometer = runner.odometer.take().unwrap_or_default();
@@ -173,8 +124,7 @@ impl<'s> Stepper<'s> {
         self.steps += u64::from(steps);
         self.footprint |= footprint(self.runner.pc);
         self.runner.forget_dead();
-        let Workspace { memory, scratch, .. } = self.runner.cells.workspace;
-        let target = memory.save(self.context.store, scratch, self.runner.pc.word().into());
+        let target = self.runner.cells.save(self.context.store, self.runner.pc);
         let cues = self.runner.cues.as_mut().map(std::mem::take).unwrap_or_default();
         self.leaves.push(Leaf { target, marks: self.runner.marks, turns, steps, cues });
     }
@@ -186,11 +136,10 @@ impl<'s> Stepper<'s> {
             let (pc, marks, cues) = (runner.pc, runner.marks, runner.cues.as_ref().map_or(0, Vec::len));
             self.footprint |= footprint(pc);
             runner.has_branched = false;
-            runner.cells.workspace.journal.clear();
+            runner.cells.checkpoint();
             let step = runner.step();
             if runner.has_branched || step == Step::Stopped || self.was_visible(pc) {
-                let Workspace { memory, journal, .. } = self.runner.cells.workspace;
-                journal.drain(..).rev().for_each(|(cell, old)| memory.set(cell.index(), old));
+                self.runner.cells.roll_back();
                 (self.runner.pc, self.runner.marks) = (pc, marks);
                 self.runner.cues.iter_mut().for_each(|all| all.truncate(cues));
                 return steps;
@@ -207,12 +156,8 @@ impl<'s> Stepper<'s> {
 
     #[inline(always)]
     fn was_visible(&self, from: Pc) -> bool {
-        let (observed, Workspace { memory, journal, .. }) = (self.context.observed, &*self.runner.cells.workspace);
-        let differs = |&(cell, old): &(Cell, Ternary)| {
-            let mask = observed.mask(cell);
-            mask != 0 && old.masked(mask) != memory.get(cell.index()).masked(mask)
-        };
-        observed.class(from) != observed.class(self.runner.pc) || journal.iter().any(differs)
+        let observed = self.context.observed;
+        observed.class(from) != observed.class(self.runner.pc) || self.runner.cells.looks_different(observed)
     }
 
     /// A stretch ends at a jump back, where runs meet again, unless the loop is a busy wait with nothing to meet.
@@ -239,7 +184,7 @@ impl<'s> Stepper<'s> {
             Instruction::Adiw { rd, .. } | Instruction::Sbiw { rd, .. } => rd,
             _ => return,
         };
-        sums.extend(self.runner.cells.read(Cell::r(register)).known().map(|sum| (pc, sum)));
+        sums.extend(self.runner.cells.get(Cell::r(register)).known().map(|sum| (pc, sum)));
     }
 
     /// The moves, each as the indices of its leaves.

@@ -1,38 +1,50 @@
-//! Remembers which interrupts were requested, since most steps leave the peripherals as they are.
+//! Remembers which interrupts are requested, since a large space has few settings of the peripherals.
 //!
 //! Invariant: an answer is given again only for the very same peripheral cells.
 
-use crate::chip::interrupts::Requests;
-use crate::chip::{Cell, SRAM_START};
-use crate::domain::{CELLS, Ternary};
+use crate::chip::{Cell, Requests};
+use crate::domain::{IoId, Ternary};
+use rustc_hash::FxHashMap;
 
-const LOW_CELLS: usize = SRAM_START as usize;
+/// More answers than this would not stay in the cache, where looking one up is cheaper than a survey.
+const MOST_ANSWERS: usize = 2048;
 
-/// All ones for each cell that is a peripheral's.
-const PERIPHERALS: [u16; LOW_CELLS] = {
-    let (mut masks, mut address) = ([0; LOW_CELLS], 0);
-    while address < LOW_CELLS {
-        masks[address] = if Cell(address as u16).is_peripheral() { u16::MAX } else { 0 };
-        address += 1;
-    }
-    masks
-};
+/// The peripheral cells as they were loaded, and the one write since, which is usually an event setting its flag.
+type Setting = (IoId, Option<(Cell, Ternary)>);
 
-pub struct Survey {
-    cells: [Ternary; LOW_CELLS],
-    requests: Requests,
+#[derive(Default)]
+pub struct Surveys {
+    /// `None` after a second write.
+    setting: Option<Setting>,
+    present: Option<Requests>,
+    earlier: FxHashMap<Setting, Requests>,
 }
 
-impl Survey {
-    pub fn new(cells: &[Ternary; CELLS], requests: Requests) -> Self {
-        let mut survey = Self { cells: [Ternary::UNKNOWN; LOW_CELLS], requests };
-        survey.cells.copy_from_slice(&cells[..LOW_CELLS]);
-        survey
+impl Surveys {
+    #[inline]
+    pub fn note_load(&mut self, io: IoId) {
+        (self.setting, self.present) = (Some((io, None)), None);
     }
 
     #[inline]
-    pub fn requests_for(&self, cells: &[Ternary; CELLS]) -> Option<Requests> {
-        let difference = |address: usize| (cells[address].pack() ^ self.cells[address].pack()) & PERIPHERALS[address];
-        ((0..LOW_CELLS).fold(0, |all, address| all | difference(address)) == 0).then_some(self.requests)
+    pub fn note_write(&mut self, cell: Cell, value: Ternary) {
+        if cell.is_peripheral() {
+            self.setting = self.setting.filter(|(_, write)| write.is_none()).map(|(io, _)| (io, Some((cell, value))));
+            self.present = None;
+        }
+    }
+
+    #[inline]
+    pub fn recall(&mut self) -> Option<Requests> {
+        self.present = self.present.or_else(|| self.earlier.get(&self.setting?).copied());
+        self.present
+    }
+
+    pub fn remember(&mut self, requests: Requests) {
+        if self.earlier.len() == MOST_ANSWERS {
+            self.earlier.clear();
+        }
+        self.earlier.extend(self.setting.map(|setting| (setting, requests)));
+        self.present = Some(requests);
     }
 }

@@ -36,7 +36,6 @@ impl Automaton for LandingGear {
     fn expand(
         &mut self,
         states: &[State],
-        _: usize,
         meanwhile: impl FnOnce() + Send,
     ) -> Result<(Vec<Expansions>, u64), OutOfTime> {
         meanwhile();

@@ -95,7 +95,7 @@ impl<'p> Portfolio<'p> {
         let in_time = self
             .problem
             .threads
-            .map(&mut engines, is_parallel, |_, engine| engine.advance(open, budget))
+            .map(&mut engines, is_parallel, |engine| engine.advance(open, budget))
             .into_iter()
             .collect();
         Some(Round { decisions: collect(&mut engines), in_time })
