@@ -5,6 +5,7 @@
 use std::fmt;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[repr(u16)]
 pub enum Check {
     IllegalInstruction,
     WildJump,
@@ -16,6 +17,7 @@ pub enum Check {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(u16)]
 pub enum Unmodelled {
     SelfProgramming,
     MovedVectors,
@@ -26,6 +28,8 @@ pub enum Unmodelled {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+// In words, a `Result<Pc, Stop>` stays in two registers. In bytes, PC was taken apart and put together at every step.
+#[repr(u16)]
 pub enum Stop {
     Fault(Check),
     Unmodelled(Unmodelled),

@@ -12,6 +12,9 @@ use std::ops::Range;
 
 pub type StateId = u32;
 
+/// Most graphs have no more kinds of marks, and looking through so many is faster than hashing.
+const COMMON_MARKS: usize = 8;
+
 /// What an edge does about each of 32 obligations. A path is fair if it makes progress infinitely often on every
 /// obligation that it stalls infinitely often.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -71,7 +74,8 @@ impl Graph {
     /// Adds an edge from the first state that is not expanded yet.
     #[inline]
     pub fn add_edge(&mut self, target: StateId, marks: Marks, ends_move: bool) {
-        let index = if marks == Marks::default() { 0 } else { self.marks.insert_full(marks).0 };
+        let common = self.marks.iter().take(COMMON_MARKS).position(|&known| known == marks);
+        let index = common.unwrap_or_else(|| self.marks.insert_full(marks).0);
         self.edges.push(Edge { target, packed: (index as u32) << 1 | u32::from(ends_move) });
         self.grow_to(target as usize + 1);
         self.is_exact &= ends_move;

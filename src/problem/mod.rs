@@ -95,6 +95,9 @@ pub trait Engine: Send {
     fn name(&self) -> &'static str;
 
     /// Works on the open goals for about `budget` nanoseconds, as counted steps estimate them.
+    ///
+    /// The costs in such an estimate are rough figures from a profile. They share the time among the engines, and have
+    /// no say in any verdict.
     fn advance(&mut self, open: &[GoalId], budget: u64) -> Result<(), OutOfTime>;
 
     /// What has been decided since the last call.

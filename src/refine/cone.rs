@@ -9,10 +9,9 @@ use super::runner::{Cells, Runner};
 use super::stepper::{Context, Leaf, Stepper, pc_of};
 use super::workspace::Workspace;
 use crate::chip::Cell;
-use crate::deadline::{Deadline, OutOfTime};
+use crate::deadline::OutOfTime;
 use crate::domain::{Memory, NodeStore, Odometer, Tape, Ternary, Traced};
 use crate::logic::Cause;
-use crate::spec::Atoms;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
 
@@ -80,14 +79,12 @@ impl<'t> Tracer<'t> {
         cause: Cause,
         mut path: impl Iterator<Item = &'s State>,
         initial: &[State],
-        atoms: &Atoms,
-        deadline: &Deadline,
     ) -> Result<Cone, OutOfTime> {
         let mut cone = Cone::new();
         let Some(mut state) = path.next() else { return Ok(cone) };
-        self.start(cause, state, atoms, &mut cone);
+        self.start(cause, state, &mut cone);
         loop {
-            deadline.check()?;
+            self.context.problem.deadline.check()?;
             let wanted = take_earlier(&mut cone);
             if wanted.is_empty() {
                 return Ok(cone);
@@ -106,10 +103,10 @@ impl<'t> Tracer<'t> {
     }
 
     /// Adds what the culprit itself hinges on.
-    fn start(&mut self, cause: Cause, state: &State, atoms: &Atoms, cone: &mut Cone) {
+    fn start(&mut self, cause: Cause, state: &State, cone: &mut Cone) {
         if let Cause::Atom(atom) = cause {
             let read = |cell: Cell| Memory::peek(self.context.store, state, cell.index());
-            let doubts = atoms[atom]
+            let doubts = self.context.problem.atoms[atom]
                 .doubts(pc_of(state), &read)
                 .into_iter()
                 .map(|(cell, bits)| (cell, bits & read(cell).unknown()));
@@ -127,7 +124,7 @@ impl<'t> Tracer<'t> {
 
     /// Adds the origins of bits at the end of a run or, if none are wanted, of those that its first step forks on.
     fn trace(&self, state: &State, leaf: &Leaf, wanted: Option<&[(Cell, u8)]>, cone: &mut Cone) {
-        let (tape, Context { program, precision, observed, store, .. }) = (Tape::default(), self.context);
+        let (tape, Context { problem, precision, observed, store, .. }) = (Tape::default(), self.context);
         let cells = TracedCells {
             tape: &tape,
             store,
@@ -136,7 +133,7 @@ impl<'t> Tracer<'t> {
             origins: Vec::new(),
             doubts: Vec::new(),
         };
-        let mut runner = Runner::new(cells, program, precision, observed);
+        let mut runner = Runner::new(cells, problem.program, precision, observed);
         runner.pc = pc_of(state);
         runner.odometer = Some(Odometer::replaying(self.stepper.turns(leaf).iter().map(|turn| turn.answer)));
         runner.step();

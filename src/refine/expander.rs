@@ -8,25 +8,23 @@ use super::stepper::{Context, Stepper};
 use super::workspace::Workspace;
 use crate::deadline::OutOfTime;
 use crate::domain::{Hash, NodeStore, Scratch};
-use crate::problem::Problem;
+use crate::threads::Crew;
 
 /// Far more than it costs to hand a chunk out, and little enough for the threads to finish a small batch together.
-const NANOS_PER_CHUNK: u64 = 16_000;
+const NANOS_PER_CHUNK: u64 = 24_000;
 /// Enough for dozens of threads.
 const MOST_CHUNKS: usize = 256;
-/// A chunk whose states prove far heavier than the last batch's stops here, which bounds the time and memory of a batch.
+/// A chunk whose states prove far heavier than the last batch's stops here, which bounds a batch's time and memory.
 const MOST_NANOS_PER_CHUNK: u64 = 1_000_000;
 /// Until it has cost this much, a space is built sooner than threads would have paid for their start.
 const PARALLEL_FROM_NANOS: u64 = 8_000_000;
-/// The costs of a step, and of loading and saving around a run, as profiled on one machine. Only their ratios to the
-/// other engines' costs matter.
+/// The costs of a step, and of loading and saving around a run; see `Engine::advance`.
 const NANOS_PER_STEP: u64 = 25;
 const NANOS_PER_RUN: u64 = 400;
 
 #[derive(Default)]
 pub struct Expander {
-    /// One for each thread that has been needed.
-    workspaces: Vec<Workspace>,
+    crew: Crew<Workspace>,
     /// How many states go into a chunk.
     chunk_size: usize,
     spent: u64,
@@ -45,18 +43,19 @@ impl Expander {
     /// Expands the first of `states`, while one thread does `meanwhile` before it joins in.
     pub fn expand(
         &mut self,
-        problem: &Problem,
         context: Context,
         states: &[State],
         meanwhile: impl FnOnce() + Send,
     ) -> Result<Vec<Chunk>, OutOfTime> {
+        let problem = context.problem;
         let chunks: Vec<&[State]> = states.chunks(self.chunk_size.max(1)).take(MOST_CHUNKS).collect();
-        let threads = if self.spent > PARALLEL_FROM_NANOS { chunks.len().clamp(1, problem.threads.count()) } else { 1 };
-        self.workspaces.resize_with(self.workspaces.len().max(threads), Workspace::default);
         let expand = |workspace: &mut Workspace, states: &&[State]| {
             problem.deadline.check().map(|()| Chunk::expand(context, workspace, states))
         };
-        problem.threads.share(&mut self.workspaces[..threads], meanwhile, &chunks, expand).into_iter().collect()
+        self.crew
+            .share(problem.threads, self.spent > PARALLEL_FROM_NANOS, meanwhile, &chunks, expand)
+            .into_iter()
+            .collect()
     }
 
     /// Gives the store the new nodes. Returns the expansions up to the first state that has none, and the cost of all.

@@ -17,7 +17,7 @@ use crate::logic::Labels;
 use crate::problem::{Observed, Problem};
 use std::collections::BTreeMap;
 
-/// Below so many nodes' worth of bytes, paths are short and threads would cost more than they save.
+/// While the store has fewer bytes, paths are short and threads would cost more than they save.
 const PARALLEL_CONES_FROM: usize = 1 << 20;
 /// The sample in which counters are looked for: enough states to see most values of a byte, and at most 0.2 s of steps.
 const SAMPLED_STATES: usize = 4096;
@@ -52,7 +52,7 @@ impl<'p> Firmware<'p> {
 
     pub fn context(&self) -> Context<'_> {
         Context {
-            program: self.problem.program,
+            problem: self.problem,
             precision: &self.precision,
             observed: &self.observed,
             store: &self.store,
@@ -99,7 +99,7 @@ impl Automaton for Firmware<'_> {
         meanwhile: impl FnOnce() + Send,
     ) -> Result<(Vec<Expansions>, u64), OutOfTime> {
         let mut expander = std::mem::take(&mut self.expander);
-        let chunks = expander.expand(self.problem, self.context(), states, meanwhile);
+        let chunks = expander.expand(self.context(), states, meanwhile);
         self.expander = expander;
         Ok(self.expander.gather(&mut self.store, chunks?))
     }
@@ -116,15 +116,8 @@ impl Automaton for Firmware<'_> {
         &mut self,
         mut suspects: Vec<Suspect<impl Iterator<Item = &'s State> + Send>>,
     ) -> Result<Option<Footprint>, OutOfTime> {
-        let Problem { atoms, deadline, threads, .. } = self.problem;
-        let cones = threads.map(&mut suspects, self.store.bytes() > PARALLEL_CONES_FROM, |suspect| {
-            Tracer::new(self.context(), &mut Workspace::default()).cone(
-                suspect.cause,
-                &mut suspect.path,
-                &self.initial,
-                atoms,
-                deadline,
-            )
+        let cones = self.problem.threads.map(&mut suspects, self.store.bytes() > PARALLEL_CONES_FROM, |suspect| {
+            Tracer::new(self.context(), &mut Workspace::default()).cone(suspect.cause, &mut suspect.path, &self.initial)
         });
         Ok(self.precision.refine(cones.into_iter().collect::<Result<_, OutOfTime>>()?))
     }

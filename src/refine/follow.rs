@@ -59,7 +59,7 @@ impl<'r> Recorder<'r> {
         let script = Script { power_on, ..Script::default() };
         let core = Core::new(&script, Prompter::default());
         Self {
-            program: firmware.context().program,
+            program: firmware.context().problem.program,
             states,
             stepper,
             core,

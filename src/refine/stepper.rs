@@ -8,10 +8,10 @@ use super::precision::{Precision, footprint};
 use super::runner::{Cue, Runner, Turn};
 use super::workspace::Workspace;
 use crate::chip::hidden::STOP;
-use crate::chip::{Cell, Instruction, Pc, Program, Step, Stop};
+use crate::chip::{Cell, Instruction, Pc, Step, Stop};
 use crate::domain::{Hash, NodeStore, Odometer, Value};
 use crate::logic::Marks;
-use crate::problem::Observed;
+use crate::problem::{Observed, Problem};
 use std::ops::Range;
 
 /// A stretch ends after so many steps even in a counted loop, so that no one edge takes long.
@@ -22,7 +22,7 @@ const LONGEST_WAIT_BODY: usize = 8;
 /// What all steppers of an automaton share.
 #[derive(Clone, Copy)]
 pub struct Context<'c> {
-    pub program: &'c Program,
+    pub problem: &'c Problem<'c>,
     pub precision: &'c Precision,
     pub observed: &'c Observed,
     pub store: &'c NodeStore,
@@ -65,7 +65,7 @@ pub fn pc_of(state: &State) -> Pc {
 
 impl<'s> Stepper<'s> {
     pub fn new(context: Context<'s>, workspace: &'s mut Workspace) -> Self {
-        let runner = Runner::new(workspace, context.program, context.precision, context.observed);
+        let runner = Runner::new(workspace, context.problem.program, context.precision, context.observed);
         Self {
             context,
             runner,
@@ -163,7 +163,7 @@ impl<'s> Stepper<'s> {
     /// A stretch ends at a jump back, where runs meet again, unless the loop is a busy wait with nothing to meet.
     #[inline(always)]
     fn may_go_on(&self, from: Pc, step: Step) -> bool {
-        let (program, to) = (self.context.program, self.runner.pc);
+        let (program, to) = (self.context.problem.program, self.runner.pc);
         match (step, program.at(from)) {
             (Step::Interrupt(_), _) => true,
             (Step::Instruction, _) if to > from => true,
@@ -179,7 +179,7 @@ impl<'s> Stepper<'s> {
     #[inline(always)]
     fn note_sum(&mut self, pc: Pc, step: Step) {
         let Some(sums) = self.sums.as_mut().filter(|_| step == Step::Instruction) else { return };
-        let register = match self.context.program.at(pc) {
+        let register = match self.context.problem.program.at(pc) {
             Instruction::Alu { op, rd, .. } if op.is_additive() => rd,
             Instruction::Adiw { rd, .. } | Instruction::Sbiw { rd, .. } => rd,
             _ => return,

@@ -136,16 +136,12 @@ impl<B: RunValue, O: Oracle> Core<B, O> {
         if most == 0 {
             return Burst { steps: 1, last: (self.pc, self.step(program)) };
         }
-        let (mut pc, mut steps, enabled) = (self.pc, 0, self.peek(SREG).masked(I.mask()));
+        let (mut pc, mut steps) = (self.pc, 0);
         self.touched &= !ENDS_BURST;
         let last = loop {
             let next = chip::calm_step(self, program, pc);
             steps += 1;
-            if steps == most
-                || stops[next.index() % stops.len()]
-                || self.touched & ENDS_BURST != 0
-                || self.peek(SREG).masked(I.mask()) != enabled
-            {
+            if steps == most || stops[next.index() % stops.len()] || self.touched & ENDS_BURST != 0 {
                 break pc;
             }
             pc = next;
@@ -190,8 +186,13 @@ impl<B: RunValue, O: Oracle> Machine for Core<B, O> {
 
     #[inline(always)]
     fn set(&mut self, cell: Cell, value: B) {
-        self.cells[cell.index() % CELLS] = value;
-        if !cell.is_general_purpose() && cell != SREG && self.interest[cell.index() % CELLS] != 0 {
+        let old = std::mem::replace(&mut self.cells[cell.index() % CELLS], value);
+        if cell == SREG {
+            // The compiler folds this test away wherever an instruction cannot change I.
+            if old.ternary().masked(I.mask()) != value.ternary().masked(I.mask()) {
+                self.touched |= ENDS_BURST;
+            }
+        } else if !cell.is_general_purpose() && self.interest[cell.index() % CELLS] != 0 {
             self.touched |= self.interest[cell.index() % CELLS];
         }
     }
