@@ -27,10 +27,11 @@ pub use disassemble::disassemble;
 pub use instruction::{Instruction, Operand, Pointer, PointerMode};
 pub use interrupts::{Event, EventSet, Requests};
 pub use machine::{Machine, Question, Space};
+pub use peripherals::eeprom::KEPT_BY_RESET as EECR_KEPT_BY_RESET;
 pub use program::Program;
 pub use registers::{Bit, Cell};
-pub use stack::stack_depth;
-pub use step::{Step, calm_options, calm_step, enter_handler, power_on, run_instruction, step, watchdog_reset};
+pub use stack::{stack_depth, whole_pointer};
+pub use step::{Step, calm_options, calm_step, enter_handler, halt, power_on, run_instruction, step, watchdog_reset};
 pub use stop::{Check, Stop, Unmodelled};
 
 use crate::image::ByteAddress;

@@ -78,7 +78,8 @@ pub fn pop_address<M: Machine>(m: &mut M) -> Result<Pc, Stop> {
 }
 
 /// SP as it was when it was last whole, given a reader of known cells.
-fn whole_pointer(mut byte: impl FnMut(Cell) -> Option<u8>) -> Option<u16> {
+#[inline]
+pub fn whole_pointer(mut byte: impl FnMut(Cell) -> Option<u8>) -> Option<u16> {
     let status = byte(STATUS)?;
     let mut half = |cell, written: u8| byte(if status & written == 0 { cell } else { OLD_SP_HALF });
     Some(u16::from_le_bytes([half(SPL, SPL_WRITTEN.mask())?, half(SPH, SPH_WRITTEN.mask())?]))

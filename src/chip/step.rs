@@ -68,8 +68,9 @@ pub fn calm_step<M: Machine>(m: &mut M, program: &Program, pc: Pc) -> Pc {
     next
 }
 
+/// Stops the core for good.
 #[cold]
-fn halt<M: Machine>(m: &mut M, stop: Stop) -> Step {
+pub fn halt<M: Machine>(m: &mut M, stop: Stop) -> Step {
     m.set(STOP, stop.code().into());
     m.put(STOPPED, true);
     Step::Stopped

@@ -8,12 +8,13 @@ use super::machine::{Effects, SetMachine, is_protocol};
 use super::memory::Snapshot;
 use super::run::{Abort, Run};
 use super::summary::Exit;
-use super::tracking::Care;
+use super::tracking::{Care, Growths};
 use super::values::Slot;
 use crate::chip::hidden::STATUS;
 use crate::chip::{self, Cell, Event, EventSet, Pc};
 use crate::domain::Ternary;
-use indexmap::IndexMap;
+use crate::problem::Obstacle;
+use indexmap::map::{Entry, IndexMap};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
@@ -41,8 +42,7 @@ struct Key {
 
 struct Stored {
     snapshot: Snapshot,
-    /// How often it has grown along a back edge, and along any.
-    growths: (u32, u32),
+    growths: Growths,
     is_queued: bool,
 }
 
@@ -70,7 +70,7 @@ impl PartialOrd for Turn {
 pub struct Analysis {
     table: IndexMap<Key, Stored, FxBuildHasher>,
     queue: BinaryHeap<Turn>,
-    /// The state that each loop was last entered from. An unrolled loop goes on to later states, and a cycle does not.
+    /// The state that each loop was last entered from. An unrolled loop goes on to later states; a cycle does not.
     latest_heads: FxHashMap<(Pc, Context), usize>,
     /// The states that were not merged on purpose and have been seen before.
     unmerged: FxHashSet<u64>,
@@ -100,7 +100,7 @@ impl Analysis {
         self.follow(run)
     }
 
-    /// Runs from the machine's state, which is one at the reset vector, with no merging for as long as there is no fork.
+    /// Runs from the machine's state, which is one at the reset vector, with no merging until there is a fork.
     pub fn start(&mut self, run: &mut Run) -> Result<(), Abort> {
         (run.m.pc, run.m.context, run.m.is_straight) = (Pc::RESET, Context::OUTERMOST, true);
         run.m.effects = Effects { changed_observed: true, changed_shared: true, ..Effects::default() };
@@ -132,7 +132,7 @@ impl Analysis {
                 run.m.memory.undo(links);
                 (run.m.pc, run.m.context) = (pc, context);
                 if outcome > MOST_OUTCOMES {
-                    return Err(run.lost());
+                    return Err(run.learn_or(Obstacle::Imprecise));
                 }
             }
         }
@@ -140,61 +140,72 @@ impl Analysis {
 
     /// Joins the machine's state, which the instruction at `from` has led to, into the table.
     pub fn store(&mut self, run: &mut Run, from: Pc) {
-        let (pc, context) = (run.m.pc, run.m.context);
-        let flags = run.forget_dead();
-        let (m, around) = (&mut run.m, run.flow.loops_around(pc).next());
-        if around.is_some_and(|around| around.head == pc && around.is_endless) && m.tracking.care == Care::Thrifty {
-            // What a round of the main loop leaves on the heap and the stack is mostly stale.
-            (m.program.stack_limit..=chip::RAMEND)
-                .map(Cell)
-                .for_each(|cell| m.memory.revise(cell, m.memory.slot(cell).with_key(false)));
-        }
-        let snapshot = m.memory.save();
-        let mut digest = snapshot.digest;
-        if m.tracking.is_unmerged(pc) && self.unmerged.len() < MOST_UNMERGED {
-            digest = m.memory.register_digest(digest);
-            self.unmerged.insert(digest);
-        }
-        let key = Key {
-            pc,
-            context,
-            control: (m.sp(), m.hull(STATUS).min(), flags),
-            enabled: m.enabled_interrupts() & !EventSet::from(Event::USART_UDRE),
-            digest,
-        };
-        let back = around.filter(|around| around.head == pc && around.ranks.contains(&run.flow.rank(from)));
+        let (key, snapshot) = self.file(run);
+        let own_loop = run.flow.loops_around(key.pc).next().filter(|around| around.head == key.pc);
+        let back = own_loop.filter(|around| around.ranks.contains(&run.flow.rank(from)));
         let entry = self.table.entry(key);
         let index = entry.index();
         let stored = match entry {
-            indexmap::map::Entry::Vacant(entry) => {
+            Entry::Vacant(entry) => {
                 run.states += 1;
-                entry.insert(Stored { snapshot, growths: (0, 0), is_queued: false })
+                entry.insert(Stored { snapshot, growths: Growths::default(), is_queued: false })
             }
-            indexmap::map::Entry::Occupied(entry) => {
+            Entry::Occupied(entry) => {
+                let latest_head = back.and_then(|_| self.latest_heads.get(&(key.pc, key.context)));
                 let stored = entry.into_mut();
-                let is_cycle =
-                    back.is_some() && self.latest_heads.get(&(pc, context)).is_some_and(|&latest| latest >= index);
-                let widens = m.tracking.widens((if is_cycle { stored.growths.0 } else { 0 }, stored.growths.1));
-                let SetMachine { memory, sets, tracking, observed, sharing, .. } = m;
-                let merge = |cell, old: Slot, new| {
-                    let is_observed = observed.mask(cell) != 0;
-                    let is_spared = is_protocol(cell) || (is_observed && sets.members(old.set()).count() < FEW_VALUES);
-                    let matters = is_observed || sharing.is_touched(cell) || !is_data(cell);
-                    tracking.merge((pc, cell), [old, new], widens && !is_spared, matters, sets)
-                };
-                if !memory.join(&mut stored.snapshot, &snapshot, merge) {
+                if !stored.absorb(&mut run.m, &snapshot, latest_head.is_some_and(|&latest| latest >= index)) {
                     return;
                 }
-                // Growing several times before its turn is no sign of a loop.
-                let step = u32::from(!stored.is_queued);
-                stored.growths = (stored.growths.0 + step * u32::from(is_cycle), stored.growths.1 + step);
                 stored
             }
         };
         if !std::mem::replace(&mut stored.is_queued, true) {
-            let rank = back.map_or(run.flow.rank(pc), |around| around.ranks.end - 1);
-            self.queue.push(Turn { calls: run.contexts.ranks(context).clone(), rank, index });
+            let rank = back.map_or(run.flow.rank(key.pc), |around| around.ranks.end - 1);
+            self.queue.push(Turn { calls: run.contexts.ranks(key.context).clone(), rank, index });
         }
+    }
+
+    /// The machine's state without what is dead or stale, and the key that it is stored under.
+    fn file(&mut self, run: &mut Run) -> (Key, Snapshot) {
+        let (flags, m) = (run.forget_dead(), &mut run.m);
+        let is_main_loop =
+            run.flow.loops_around(m.pc).next().is_some_and(|around| around.head == m.pc && around.is_endless);
+        if is_main_loop && m.tracking.care == Care::Thrifty {
+            // What a round of the main loop leaves on the heap and the stack is mostly stale.
+            for cell in (m.program.stack_limit..=chip::RAMEND).map(Cell) {
+                m.memory.revise(cell, m.memory.slot(cell).with_key(false));
+            }
+        }
+        let snapshot = m.memory.save();
+        let mut digest = snapshot.digest;
+        if m.tracking.is_unmerged(m.pc) && self.unmerged.len() < MOST_UNMERGED {
+            digest = m.memory.register_digest(digest);
+            self.unmerged.insert(digest);
+        }
+        let (control, enabled) =
+            ((m.sp(), m.hull(STATUS).min(), flags), m.enabled_interrupts() & !EventSet::from(Event::USART_UDRE));
+        (Key { pc: m.pc, context: m.context, control, enabled, digest }, snapshot)
+    }
+}
+
+impl Stored {
+    /// Makes the state cover another, which has come round from it if `is_cycle`. Returns whether it has grown.
+    fn absorb(&mut self, m: &mut SetMachine, other: &Snapshot, is_cycle: bool) -> bool {
+        let SetMachine { memory, sets, tracking, observed, sharing, pc, .. } = m;
+        let widens = tracking.widens(self.growths, is_cycle);
+        let merge = |cell, old: Slot, new| {
+            let is_observed = observed.mask(cell) != 0;
+            let is_spared = is_protocol(cell) || (is_observed && sets.members(old.set()).count() < FEW_VALUES);
+            let matters = is_observed || sharing.is_touched(cell) || !is_data(cell);
+            tracking.merge((*pc, cell), [old, new], widens && !is_spared, matters, sets)
+        };
+        let has_grown = memory.join(&mut self.snapshot, other, merge);
+        // Growing several times before its turn is no sign of a loop.
+        if has_grown && !self.is_queued {
+            self.growths.in_cycle += u32::from(is_cycle);
+            self.growths.in_all += 1;
+        }
+        has_grown
     }
 }
 

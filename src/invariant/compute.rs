@@ -5,50 +5,52 @@
 use super::arithmetic::Operation;
 use super::machine::SetMachine;
 use super::tracking::Tracked;
+use super::values::SetId;
 use crate::chip::alu::AluOp;
 use crate::chip::registers::{C, SREG, Z};
 use crate::chip::{Cell, Operand};
 use crate::domain::{ByteSet, Ternary, Value};
+
+/// An ALU instruction, with what is known of its operands being equal.
+#[derive(Clone, Copy)]
+struct Calculation {
+    op: AluOp,
+    target: Cell,
+    source: Option<Cell>,
+    /// Both operands hold the same byte.
+    is_same: bool,
+}
+
+impl Calculation {
+    fn ignores_operands(self) -> bool {
+        self.is_same && self.op.cancels()
+    }
+
+    fn changes_target(self) -> bool {
+        self.op.keeps_result() && !(self.is_same && matches!(self.op, AluOp::And | AluOp::Or))
+    }
+}
 
 impl SetMachine<'_> {
     pub fn compute_on_sets(&mut self, op: AluOp, target: Cell, operand: Operand) {
         let source = if let Operand::Register(source) = operand { Some(Cell::r(source)) } else { None };
         let is_same =
             source.is_some_and(|source| self.memory.representative(source) == self.memory.representative(target));
-        let (a, b) = match operand {
-            _ if is_same && op.cancels() => (0.into(), 0.into()),
-            Operand::Register(source) => (self.set_of(target), self.set_of(Cell::r(source))),
-            Operand::Constant(constant) => (self.set_of(target), constant.into()),
+        let (calculation, sreg) = (Calculation { op, target, source, is_same }, self.hull(SREG));
+        let [a, b] = match operand {
+            _ if calculation.ignores_operands() => [0.into(); 2],
+            Operand::Register(source) => [self.set_of(target), self.set_of(Cell::r(source))],
+            Operand::Constant(constant) => [self.set_of(target), constant.into()],
         };
-        let (sreg, is_low_half) = (self.hull(SREG), matches!(op, AluOp::AdiwLow | AluOp::SbiwLow));
-        let tested = (self.tested_flags | if is_low_half { C.mask() } else { 0 }) & op.writes();
         let read = sreg.masked(op.reads());
         let (result, flags) = if let (Some(a), Some(b), Some(read)) = (a.single(), b.single(), read.known()) {
             let (result, flags) = op.evaluate(a, b, read);
             (result.into(), flags.into())
         } else {
-            let read = if tested & Z.mask() == 0 { read.masked(C.mask()) } else { read };
-            let (a, b) = (self.sets.plain(a), self.sets.plain(b));
-            let outcomes = self.arithmetic.outcomes(
-                Operation { op, target: a, operand: (!is_same).then_some(b), flags: read, tested },
-                &mut self.sets,
-            );
-            let outcome = outcomes[self.odometer.pick(outcomes.len())];
-            if !(is_same && op.cancels()) {
-                source
-                    .filter(|_| !op.keeps_result())
-                    .into_iter()
-                    .for_each(|source| self.note_comparison(target, source));
-                self.narrow(target, outcome.target);
-                source.into_iter().for_each(|source| self.narrow(source, outcome.operand));
-            }
-            (outcome.result, Ternary::new(outcome.flags, !tested))
+            self.fork_on_flags(calculation, [a, b], read)
         };
-        if op.keeps_result() && !(is_same && matches!(op, AluOp::And | AluOp::Or)) {
-            let operands =
-                [Some(target), source].into_iter().flatten().filter(|_| is_linear(op) && !(is_same && op.cancels()));
-            let is_total = matches!(op, AluOp::Add | AluOp::Adc) && source != Some(Cell::r(1));
-            let tracked = self.tracking_of_result(operands, !is_total && result.single().is_some());
+        if calculation.changes_target() {
+            let tracked = self.tracking_of_result(calculation, result);
             let slot = self.define(target, result, tracked);
             self.write(target, slot);
         }
@@ -58,11 +60,37 @@ impl SetMachine<'_> {
         }
     }
 
-    /// What is worked out from a tracked value, such as a length from two pointers, goes with it if it `may_inherit`.
+    /// Picks values for the flags that will be tested, and returns the results and the flags that go with them.
+    fn fork_on_flags(&mut self, calculation: Calculation, operands: [SetId; 2], read: Ternary) -> (SetId, Ternary) {
+        let Calculation { op, target, source, is_same } = calculation;
+        let is_low_half = matches!(op, AluOp::AdiwLow | AluOp::SbiwLow);
+        let tested = (self.tested_flags | if is_low_half { C.mask() } else { 0 }) & op.writes();
+        let flags = if tested & Z.mask() == 0 { read.masked(C.mask()) } else { read };
+        let [a, b] = operands.map(|set| self.sets.plain(set));
+        let operation = Operation { op, target: a, operand: (!is_same).then_some(b), flags, tested };
+        let outcomes = self.arithmetic.outcomes(operation, &mut self.sets);
+        let outcome = outcomes[self.odometer.pick(outcomes.len())];
+        if !calculation.ignores_operands() {
+            if let Some(source) = source.filter(|_| !op.keeps_result()) {
+                self.note_comparison(target, source);
+            }
+            self.narrow(target, outcome.target);
+            source.into_iter().for_each(|source| self.narrow(source, outcome.operand));
+        }
+        (outcome.result, Ternary::new(outcome.flags, !tested))
+    }
+
+    /// What is worked out from a tracked value, such as a length from two pointers, goes with it.
     /// A running total of such values would only multiply the states.
-    fn tracking_of_result(&mut self, operands: impl Iterator<Item = Cell>, may_inherit: bool) -> Tracked {
+    fn tracking_of_result(&mut self, calculation: Calculation, result: SetId) -> Tracked {
+        let Calculation { op, target, source, .. } = calculation;
         let mut tracked = self.tracking.at(self.pc);
-        for operand in operands {
+        if !is_linear(op) || calculation.ignores_operands() {
+            return tracked;
+        }
+        let is_total = matches!(op, AluOp::Add | AluOp::Adc) && source != Some(Cell::r(1));
+        let may_inherit = !is_total && result.single().is_some();
+        for operand in [target].into_iter().chain(source) {
             self.tracking.note_flow(self.pc.word(), self.tag(operand));
             let is_counter = matches!(self.tracking.of(self.tag(operand)), Tracked::Steps | Tracked::Counter);
             if may_inherit && self.memory.slot(operand).is_key() && !is_counter {

@@ -1,61 +1,65 @@
-//! Interrupt handlers, each analysed apart from the code that it interrupts and summed up by what it reads and writes.
+//! Joins what interrupt handlers can do into the states that they can interrupt.
 //!
-//! A handler starts with symbols in the registers, so that it shows whether it restores them. Its summary serves every
-//! state that it covers in the cells that it reads.
+//! A handler's summary serves every state that it covers in the cells that it reads.
 //!
 //! Invariant: after [`Run::admit_handlers`], the state covers all that any number of handlers can make of it. That
 //! stays true until an instruction changes SP or a cell that some handler touches.
 
-use super::analysis::Analysis;
-use super::contexts::Context;
-use super::machine::{Effects, is_core, is_protocol};
+use super::machine::{Effects, is_core};
 use super::memory::NO_LINK;
 use super::run::{Abort, Run};
-use super::summary::{Exit, Footprints, Summary, window};
+use super::summary::{Occasion, Summary, window};
 use super::tracking::Care;
-use super::values::{DEEPEST_NESTING, RETURN_SYMBOL, SREG_SYMBOL, SetId, Slot};
-use crate::chip::hidden::{SPARE, STATUS, WINDOW_OPEN};
-use crate::chip::registers::{I, SREG};
-use crate::chip::{self, Cell, Event, Instruction, Machine, Pc, interrupts};
-use crate::domain::{Ternary, Value};
+use super::values::{SetId, Slot};
+use crate::chip::hidden::SPARE;
+use crate::chip::{Cell, Event, Pc, RAMEND, interrupts};
+use crate::domain::Ternary;
 use crate::problem::Obstacle;
-use indexmap::IndexMap;
 use std::sync::Arc;
 
 /// The most stack that a handler may use from this state, or 255 if that is too much for a byte.
-pub const HANDLER_DEPTH: Cell = Cell(SPARE.end - 1);
-/// A handler's entry state is widened once it has had to be analysed so often.
-const WIDEN_AFTER: usize = 3;
+const HANDLER_DEPTH: Cell = Cell(SPARE.end - 1);
 /// Beyond so many summaries for one handler, a new one takes in an old one however they differ.
 const MOST_PHASES: usize = 8;
-/// The analysis of one handler cannot be paused, so it has a limit.
-const MOST_STEPS: u64 = 2_000_000;
 
 impl Run<'_> {
-    fn level(&self) -> usize {
+    /// How many handlers are being analysed, one within another.
+    pub fn level(&self) -> usize {
         self.m.footprints.as_ref().map_or(0, |footprints| footprints.level)
     }
 
     /// Joins what handlers can do into the state, which the instruction at `from` has led to.
     pub fn admit_handlers(&mut self, from: Pc) -> Result<(), Abort> {
-        let (sp, depth, sharing) =
-            (self.m.sp(), u16::from(self.m.sets.members(self.m.set_of(HANDLER_DEPTH)).max()), &self.m.sharing);
-        if !self.m.effects.changed_shared {
-            let floor = sharing.highest_touched_sram.max(self.m.program.stack_limit) + depth;
-            if !self.m.effects.changed_stack {
-                return Ok(());
-            }
-            if !sharing.depends_on_sp
-                && depth < 255
-                && sp > floor
-                && sp <= chip::RAMEND
-                && self.level() == 0
-                && chip::stack_depth(|cell| self.m.hull(cell).known()) == Some((chip::RAMEND - sp).into())
-            {
-                self.yield_stack(depth);
-                return Ok(());
+        let Effects { changed_shared, changed_stack, .. } = self.m.effects;
+        if !changed_shared && !changed_stack {
+            return Ok(());
+        }
+        if let Some(depth) = self.depth_that_still_fits().filter(|_| !changed_shared) {
+            self.yield_stack(depth);
+            return Ok(());
+        }
+        let depth = self.apply_until_stable(from)?;
+        self.m.memory.revise(HANDLER_DEPTH, SetId::from(depth.min(255) as u8).into());
+        let (links, sharing) = (&mut self.m.memory.links, &self.m.sharing);
+        for (register, link) in (0..).map(Cell).zip(links) {
+            if *link != NO_LINK && (sharing.is_written(*link) || sharing.is_written(register)) {
+                *link = NO_LINK;
             }
         }
+        Ok(())
+    }
+
+    /// The stack that the handlers took last, if their summaries are sure to serve for the present SP too.
+    fn depth_that_still_fits(&self) -> Option<u16> {
+        let (m, sp) = (&self.m, self.m.sp());
+        let depth = u16::from(m.sets.members(m.set_of(HANDLER_DEPTH)).max());
+        let floor = m.sharing.highest_touched_sram.max(m.program.stack_limit) + depth;
+        let has_room = depth < 255 && (floor + 1..=RAMEND).contains(&sp) && m.whole_sp() == Some(sp);
+        (has_room && !m.sharing.depends_on_sp && self.level() == 0).then_some(depth)
+    }
+
+    /// Returns the most stack that a handler takes.
+    fn apply_until_stable(&mut self, from: Pc) -> Result<u16, Abort> {
         let mut depth = 0;
         loop {
             self.problem.deadline.poll(self.steps as usize)?;
@@ -73,16 +77,9 @@ impl Run<'_> {
                 self.observe_again(from);
             }
             if !self.m.effects.changed_shared {
-                break;
+                return Ok(depth);
             }
         }
-        self.m.memory.revise(HANDLER_DEPTH, SetId::from(depth.min(255) as u8).into());
-        let (links, sharing) = (&mut self.m.memory.links, &self.m.sharing);
-        let is_volatile = |(register, link): &(usize, &mut Cell)| {
-            **link != NO_LINK && (sharing.is_written(**link) || sharing.is_written(Cell(*register as u16)))
-        };
-        links.iter_mut().enumerate().filter(is_volatile).for_each(|(_, link)| *link = NO_LINK);
-        Ok(())
     }
 
     /// Lets handlers have so many bytes below SP.
@@ -135,48 +132,27 @@ impl Run<'_> {
 
     /// A summary of the handler that covers the present state, unless it cannot run.
     fn summary(&mut self, event: Event) -> Result<Option<Arc<Summary>>, Abort> {
-        let (m, sp) = (&self.m, self.m.sp());
-        let monitors = SPARE.take(self.watched.len()).map(|cell| m.hull(Cell(cell)));
-        let visible = m.observed.cells.iter().filter(|&&cell| !is_core(cell));
-        let visible = visible.map(|&cell| m.set_of(cell).single().map_or(Ternary::UNKNOWN, Ternary::from));
-        let look: Vec<Ternary> = visible.chain(monitors).collect();
-        let key = (event, self.level(), look);
-        let is_whole = chip::stack_depth(|cell| m.hull(cell).known()) == Some(i32::from(chip::RAMEND) - i32::from(sp));
-        let fits = |summary: &&Arc<Summary>| {
-            sp <= chip::RAMEND && sp + 1 >= m.program.stack_limit + summary.depth && !summary.overlaps_stack(sp)
-        };
-        if !is_whole {
-            return Err(Abort::Stuck(Obstacle::Handler(m.pc), self.alarm(m.pc)));
+        if self.m.whole_sp() != Some(self.m.sp()) {
+            return Err(self.stuck(Obstacle::Handler));
         }
-        let is_usable = |summary: &&Arc<Summary>| summary.only_sp.map_or_else(|| fits(summary), |only| only == sp);
-        let known = || self.summaries.0.get(&key).into_iter().flatten().rev().filter(is_usable);
-        if let Some(covering) =
-            known().find(|known| known.reads.iter().all(|&(cell, set)| m.sets.covers(set, m.set_of(cell))))
-        {
+        let (m, occasion) = (&self.m, self.occasion(event));
+        let covers = |known: &&Arc<Summary>| known.reads.iter().all(|&(cell, set)| m.sets.covers(set, m.set_of(cell)));
+        if let Some(covering) = self.usable(&occasion).find(covers) {
             return Ok(Some(covering.clone()));
         }
-        // A change to a setting that only the main program writes, such as a callback, may mean a new phase of the program.
-        let changes = |known: &Summary| {
-            let settings = known
-                .reads
-                .iter()
-                .filter(|&&(cell, set)| cell.is_sram() && !m.sharing.is_written(cell) && set.single().is_some());
-            settings.filter(|&&(cell, set)| set != m.set_of(cell)).count()
-        };
-        let nearest = known().min_by_key(|known| changes(known));
-        let earlier = nearest.filter(|nearest| changes(nearest) == 0 || known().count() >= MOST_PHASES).cloned();
+        let earlier = self.of_this_phase(&occasion).cloned();
         if !self.can_raise(event) {
             return Ok(None);
         }
         let summary =
-            Arc::new(self.analyse(event, earlier.as_deref().filter(|_| self.m.tracking.care < Care::Lavish))?);
+            Arc::new(self.summarise(event, earlier.as_deref().filter(|_| self.m.tracking.care < Care::Lavish))?);
         self.m.sharing.add(&summary);
         for cell in summary.cells() {
             if self.m.is_shared_data(cell) {
                 self.m.memory.revise(cell, self.m.memory.slot(cell).with_key(false));
             }
         }
-        let summaries = self.summaries.0.entry(key).or_default();
+        let summaries = self.summaries.entry(occasion).or_default();
         summaries.retain(|other| {
             earlier.as_ref().is_none_or(|earlier| !Arc::ptr_eq(other, earlier) || earlier.only_sp != summary.only_sp)
         });
@@ -184,176 +160,33 @@ impl Run<'_> {
         Ok(Some(summary))
     }
 
-    /// Analyses a handler from the present state joined with what an earlier summary covered, and restores the state.
-    fn analyse(&mut self, event: Event, earlier: Option<&Summary>) -> Result<Summary, Abort> {
-        let (level, entry_sp) = (self.level() + 1, self.m.sp());
-        if level > DEEPEST_NESTING {
-            return Err(Abort::Stuck(Obstacle::Handler(self.m.pc), self.alarm(self.m.pc)));
-        }
-        let m = &mut self.m;
-        let footprints = Footprints {
-            level,
-            entry_sp,
-            reads: IndexMap::default(),
-            writes: IndexMap::default(),
-            depends_on_sp: false,
-        };
-        let interrupted = (
-            m.memory.save(),
-            std::mem::take(&mut m.memory.journal),
-            std::mem::take(&mut m.odometer),
-            m.footprints.replace(footprints),
-        );
-        let registers = (
-            m.pc,
-            m.context,
-            m.effects,
-            std::mem::take(&mut m.is_straight),
-            std::mem::replace(&mut self.lowest_sp, entry_sp),
-        );
-        self.generalise(earlier);
-        let (entry, first_fault) = (self.m.memory.save(), self.first_fault.take());
-        let exit = self.explore(event)?;
-        let m = &mut self.m;
-        let Some(footprints) = std::mem::replace(&mut m.footprints, interrupted.3) else {
-            unreachable!("they were set above")
-        };
-        m.memory.load(&entry);
-        let reads: Vec<(Cell, SetId)> =
-            footprints.reads.into_keys().map(|cell| (cell, m.sets.plain(m.set_of(cell)))).collect();
-        let clobbered = exit.iter().flat_map(|Exit(registers)| (0..32).map(Cell::r).chain([SREG]).zip(registers));
-        let writes =
-            footprints.writes.into_iter().chain(clobbered.filter_map(|(cell, &set)| Some((cell, set?)))).collect();
-        let analyses = earlier.map_or(1, |earlier| earlier.analyses + 1);
-        let mut summary = Summary { reads, writes, depth: entry_sp - self.lowest_sp, only_sp: None, analyses };
-        // A fault may be one of the stack, and has cut the handler short in any case.
-        if footprints.depends_on_sp || self.first_fault.is_some() || summary.overlaps_stack(entry_sp) {
-            summary.only_sp = Some(entry_sp);
-        }
-        self.first_fault = first_fault.or(self.first_fault);
-        m.memory.load(&interrupted.0);
-        (m.memory.journal, m.odometer) = (interrupted.1, interrupted.2);
-        (m.pc, m.context, m.effects, m.is_straight, self.lowest_sp) = registers;
-        Ok(summary)
+    fn occasion(&self, event: Event) -> Occasion {
+        let m = &self.m;
+        let visible = m.observed.cells.iter().filter(|&&cell| !is_core(cell));
+        let visible = visible.map(|&cell| m.set_of(cell).single().map_or(Ternary::UNKNOWN, Ternary::from));
+        let monitors = SPARE.take(self.watched.len()).map(|cell| m.hull(Cell(cell)));
+        (event, self.level(), visible.chain(monitors).collect())
     }
 
-    /// Makes the state one that the handler can be analysed from for many interrupted states at once.
-    fn generalise(&mut self, earlier: Option<&Summary>) {
-        let m = &mut self.m;
-        m.memory.links.fill(NO_LINK);
-        m.memory.revise(STATUS, SetId::from(WINDOW_OPEN.mask()).into());
-        let Some(earlier) = earlier else { return };
-        for &(cell, old) in &earlier.reads {
-            let joined = m.sets.join(old, m.set_of(cell));
-            let set = if joined != old && earlier.analyses >= WIDEN_AFTER && !is_protocol(cell) {
-                m.sets.widen(joined)
-            } else {
-                joined
-            };
-            m.memory.revise(cell, m.memory.slot(cell).with_set(set));
-        }
-    }
-
-    /// Enters a handler in every way that its request can come about, and runs it to its returns.
-    fn explore(&mut self, event: Event) -> Result<Option<Exit>, Abort> {
-        let (mut analysis, last_step) = (Analysis::default(), self.steps + MOST_STEPS);
-        let (pc, links) = (self.m.pc, self.m.memory.links);
-        self.m.memory.journal.clear();
-        loop {
-            (self.m.pc, self.m.context) = (pc, Context::OUTERMOST);
-            if self.enter(event)? {
-                analysis.store(self, event.vector_address());
-            }
-            self.m.memory.undo(links);
-            if !self.m.odometer.advance() {
-                break;
-            }
-        }
-        while !analysis.is_finished() {
-            analysis.advance(self)?;
-            if self.steps > last_step || analysis.bytes() > self.problem.max_bytes / 8 {
-                let handler = self.m.program.handler(event);
-                return Err(Abort::Stuck(Obstacle::Explosion(handler, None), vec![handler]));
-            }
-        }
-        Ok(analysis.exit)
-    }
-
-    fn enter(&mut self, event: Event) -> Result<bool, Abort> {
-        let (level, sp) = (self.level(), self.m.sp());
-        (0..32).for_each(|number| self.m.memory.revise(Cell::r(number), SetId::symbol(level, number.into()).into()));
-        self.m.memory.revise(SREG, SetId::symbol(level, SREG_SYMBOL + 1).into());
-        if !interrupts::raise(&mut self.m, event) {
-            return Ok(false);
-        }
-        self.m.uses_stack = true;
-        let entered = chip::enter_handler(&mut self.m, self.problem.program, event);
-        self.m.uses_stack = false;
-        if let Err(stop) = entered {
-            // The summary serves other addresses too, so nothing may be concluded from this one.
-            self.watched
-                .iter_mut()
-                .filter(|watched| {
-                    self.problem
-                        .formulas
-                        .atoms(self.problem.goals[watched.goal].formula)
-                        .any(|atom| self.problem.atoms[atom].uses_pc)
-                })
-                .for_each(|watched| _ = watched.alarm.get_or_insert_with(|| vec![event.vector_address()]));
-            return self.stop(stop).map(|()| false);
-        }
-        (0..2).for_each(|byte| {
-            self.m.memory.revise(Cell(sp - byte), SetId::symbol(level, RETURN_SYMBOL + u32::from(byte)).into())
-        });
-        self.lowest_sp = self.lowest_sp.min(sp - 2);
-        self.observe(event.vector_address());
-        Ok(true)
-    }
-
-    /// Whether the instruction returns to the interrupted code.
-    pub fn returns_from_handler(&mut self, instruction: Instruction) -> Result<bool, Abort> {
-        let Some(&Footprints { level, entry_sp, .. }) = self.m.footprints.as_ref() else { return Ok(false) };
-        if !matches!(instruction, Instruction::Ret | Instruction::Reti) || self.m.sp() + 2 != entry_sp {
-            return Ok(false);
-        }
-        let is_intact = (0..2)
-            .all(|byte| self.m.set_of(Cell(entry_sp - byte)) == SetId::symbol(level, RETURN_SYMBOL + u32::from(byte)));
-        if is_intact && instruction == Instruction::Reti {
-            return Ok(true);
-        }
-        Err(if self.m.tracking.learn() {
-            Abort::Learnt
-        } else {
-            Abort::Stuck(Obstacle::Handler(self.m.pc), self.alarm(self.m.pc))
+    /// The summaries for an occasion that are good for the present SP, the latest first.
+    fn usable(&self, occasion: &Occasion) -> impl Iterator<Item = &Arc<Summary>> + use<'_> {
+        let (sp, limit) = (self.m.sp(), self.m.program.stack_limit);
+        self.summaries.get(occasion).into_iter().flatten().rev().filter(move |summary| match summary.only_sp {
+            Some(only) => only == sp,
+            None => sp <= RAMEND && sp + 1 >= limit + summary.depth && !summary.overlaps_stack(sp),
         })
     }
 
-    /// Notes which registers RETI leaves changed. What the monitors see after it, they see in the interrupted state.
-    pub fn leave_handler(&mut self, exit: &mut Option<Exit>) {
-        let level = self.level();
-        let Exit(registers) = exit.get_or_insert(Exit([None; 33]));
-        for (index, changed) in (0..).zip(registers) {
-            let set = self.m.set_of(if index < 32 { Cell::r(index as u8) } else { SREG });
-            let left = match index {
-                32 if set.with_interrupts(false) == Some(SetId::symbol(level, SREG_SYMBOL)) => continue,
-                32 => self.m.sets.cube(Ternary::new(I.mask(), !I.mask())),
-                _ if set == SetId::symbol(level, index) => continue,
-                _ => self.m.sets.plain(set),
-            };
-            *changed = Some(self.m.sets.join(changed.unwrap_or(left), left));
-        }
-    }
-
-    /// Keeps a handler to its own frame, and makes the room that it takes by writing SP hold nothing in particular.
-    pub fn keep_frame_private(&mut self, instruction: Instruction, sp_before: u16) -> Result<(), Abort> {
-        let (Some(&Footprints { entry_sp, .. }), sp) = (self.m.footprints.as_ref(), self.m.sp()) else { return Ok(()) };
-        if !matches!(instruction, Instruction::Push { .. }) && !instruction.is_call() {
-            self.m.released(sp + 1..sp_before.min(entry_sp.saturating_sub(2)) + 1);
-        }
-        let depth = chip::stack_depth(|cell| self.m.hull(cell).known()).unwrap_or_default();
-        if i32::from(chip::RAMEND) - depth + 2 > entry_sp.into() {
-            return Err(Abort::Stuck(Obstacle::Handler(self.m.pc), self.alarm(self.m.pc)));
-        }
-        Ok(())
+    /// The summary that a new one is to take in. A change to a setting that only the main program writes, such as a
+    /// callback, may mean a new phase of the program, which gets a summary of its own.
+    fn of_this_phase(&self, occasion: &Occasion) -> Option<&Arc<Summary>> {
+        let m = &self.m;
+        let is_setting =
+            |&&(cell, set): &&(Cell, SetId)| cell.is_sram() && !m.sharing.is_written(cell) && set.single().is_some();
+        let changes = |known: &Summary| {
+            known.reads.iter().filter(is_setting).filter(|&&(cell, set)| set != m.set_of(cell)).count()
+        };
+        let nearest = self.usable(occasion).min_by_key(|known| changes(known));
+        nearest.filter(|nearest| changes(nearest) == 0 || self.usable(occasion).count() >= MOST_PHASES)
     }
 }

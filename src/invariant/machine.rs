@@ -3,28 +3,20 @@
 //! Invariant: a fork narrows the cell that it asked about and all that are linked to it. Every write and narrowing is
 //! noted, so that monitors and handlers are looked at again whenever something that they depend on has changed.
 
+use super::abstract_byte::Abstract;
 use super::arithmetic::Arithmetic;
 use super::contexts::Context;
 use super::memory::Memory;
 use super::summary::{Footprints, Sharing};
-use super::tracking::{Care, Suspicion, Tracked, Tracking};
-use super::values::{Abstract, SetId, Sets, Slot, Tag};
+use super::tracking::{Suspicion, Tracking};
+use super::values::{SetId, Sets, Slot, Tag};
 use crate::chip::alu::AluOp;
 use crate::chip::registers::{I, SPH, SPL, SREG};
 use crate::chip::{
-    Bit, Cell, Event, EventSet, Instruction, Machine, Operand, Pc, Pointer, Program, Question, RAMEND, Space, hidden,
-    interrupts,
+    Bit, Cell, Event, EventSet, Machine, Operand, Pc, Pointer, Program, Question, Space, hidden, interrupts,
 };
 use crate::domain::{ByteSet, Odometer, Ternary, Value};
 use crate::problem::Observed;
-
-/// A pointer that is not confined to plain memory is followed only to so many addresses.
-const MOST_STRAY_ADDRESSES: usize = 24;
-/// A tracked load forks on up to so many addresses, as for a jump table.
-const MOST_SPLIT_ADDRESSES: usize = 64;
-
-/// The mask of the smallest ring that is worth filling at once.
-const SMALLEST_RING: u8 = 15;
 
 /// What an instruction has done that calls for more than going on.
 #[derive(Clone, Copy, Default)]
@@ -61,7 +53,39 @@ pub struct SetMachine<'m> {
     pub effects: Effects,
 }
 
-impl SetMachine<'_> {
+impl<'m> SetMachine<'m> {
+    /// A machine at the reset vector that knows nothing of its memory.
+    pub fn new(
+        program: &'m Program,
+        observed: Observed,
+        sets: Sets,
+        arithmetic: Arithmetic,
+        tracking: Tracking,
+    ) -> Self {
+        Self {
+            program,
+            observed,
+            sets,
+            arithmetic,
+            tracking,
+            memory: Memory::default(),
+            sharing: Sharing::default(),
+            footprints: None,
+            odometer: Odometer::default(),
+            pc: Pc::RESET,
+            context: Context::OUTERMOST,
+            tested_flags: 0,
+            is_straight: true,
+            is_in_walk: false,
+            uses_stack: false,
+            effects: Effects::default(),
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.memory.bytes() + self.sets.bytes() + self.arithmetic.bytes() + self.tracking.bytes()
+    }
+
     #[inline(always)]
     pub fn set_of(&self, cell: Cell) -> SetId {
         self.memory.slot(cell).set()
@@ -75,6 +99,11 @@ impl SetMachine<'_> {
     #[inline(always)]
     pub fn sp(&self) -> u16 {
         u16::from_le_bytes([self.hull(SPL).min(), self.hull(SPH).min()])
+    }
+
+    /// SP as it was before the write of one half whose other is still to come, or `None` if it is not known.
+    pub fn whole_sp(&self) -> Option<u16> {
+        crate::chip::whole_pointer(|cell| self.hull(cell).known())
     }
 
     pub fn enabled_interrupts(&self) -> EventSet {
@@ -144,80 +173,11 @@ impl SetMachine<'_> {
         }
     }
 
-    /// The slot for a value that this instruction has made.
-    #[inline]
-    pub fn define(&mut self, cell: Cell, set: SetId, tracked: Tracked) -> Slot {
-        let is_zero_register = cell == Cell::r(1) && set == 0.into();
-        let is_initialisation = self.is_straight && self.context == Context::OUTERMOST && !cell.is_general_purpose();
-        if is_zero_register || is_initialisation || set.is_symbol() {
-            return set.into();
-        }
-        let tracked = if self.observed.mask(cell) != 0 { tracked.max(Tracked::Counter) } else { tracked };
-        let is_wanted = tracked > Tracked::Steps
-            || (tracked == Tracked::Steps && self.tracking.counts_steps(self.pc, set.single(), self.is_in_walk));
-        let is_key = is_wanted
-            && set.single().is_some()
-            && (self.is_straight
-                || self.tracking.admits((self.pc, self.context, cell.index() % 2), tracked, set.single()));
-        Slot::new(set, is_key, self.pc.word())
-    }
-
-    fn slot_for(&mut self, cell: Cell, value: &Abstract) -> Slot {
-        let (set, tracked) = (self.sets.id_of(value), self.tracking.at(self.pc));
-        let is_plain = cell.is_general_purpose() || cell.is_sram();
-        match value.origin {
-            _ if !is_plain && (is_core(cell) || self.observed.mask(cell) == 0) => set.into(),
-            Some((slot, from))
-                if slot.tag() != 0
-                    && self.observed.mask(cell) == 0
-                    && !(self.is_straight && self.context == Context::OUTERMOST) =>
-            {
-                slot.with_key(
-                    slot.is_key()
-                        || (self.sharing.is_touched(from) && self.tracking.of(slot.tag()) == Tracked::Address),
-                )
-            }
-            // The zero that ends a string on the stack is all that says how long it is.
-            _ if matches!(
-                self.program.at(self.pc),
-                Instruction::St { rr: 1, pointer: Pointer::X | Pointer::Z, .. }
-            ) && cell.0 > self.sp() =>
-            {
-                self.define(cell, set, Tracked::Pointer)
-            }
-            _ if self.moved_pointer().is_some_and(|low| cell != low && cell != low.next()) => {
-                // What is loaded or stored must not share the tag of the pointer.
-                let tag = self.tracking.data_tag(self.pc);
-                let tracked = self.tracking.of(tag);
-                let slot = self.define(cell, set, tracked);
-                Slot::new(set, slot.is_key(), if slot.tag() == 0 { 0 } else { tag })
-            }
-            _ => self.define(cell, set, tracked),
-        }
-    }
-
     pub fn is_shared_data(&self, cell: Cell) -> bool {
         cell.is_sram() && self.sharing.is_touched(cell) && self.footprints.is_none()
     }
 
-    /// All the values of a ring's index, if that is being stored. They come in the end, and it is far cheaper to have
-    /// them at once than one more with each round of the main loop.
-    fn ring_range(&mut self, cell: Cell, slot: Slot) -> Option<SetId> {
-        let is_eligible = cell.is_sram()
-            && self.sharing.is_touched(cell)
-            && self.observed.mask(cell) == 0
-            && self.tracking.care == Care::Thrifty;
-        let Instruction::Alu { op: AluOp::And, operand: Operand::Constant(mask @ SMALLEST_RING..), .. } =
-            self.program.at(Pc::new(slot.tag()))
-        else {
-            return None;
-        };
-        let range = (is_eligible && mask.trailing_ones() == mask.count_ones())
-            .then(|| self.sets.cube(Ternary::new(0, mask)))?;
-        self.sets.covers(range, slot.set()).then_some(range)
-    }
-
-    fn moved_pointer(&self) -> Option<Cell> {
+    pub fn moved_pointer(&self) -> Option<Cell> {
         self.program.at(self.pc).moved_pointer().map(Pointer::low)
     }
 
@@ -230,12 +190,8 @@ impl SetMachine<'_> {
         let is_exposed = |cell: Cell| self.sharing.is_written(cell) || self.is_handlers_stack(cell);
         let is_volatile = |cell: Cell| is_exposed(cell) && self.hull(SREG).max() & I.mask() != 0;
         let from_representative = self.memory.representative(from);
-        if to == from_representative
-            || !is_steady(to)
-            || !is_steady(from)
-            || is_volatile(to)
-            || is_volatile(from_representative)
-        {
+        let would_last = is_steady(to) && is_steady(from) && !is_volatile(to) && !is_volatile(from_representative);
+        if to == from_representative || !would_last {
             return;
         }
         if to.is_general_purpose() {
@@ -243,47 +199,6 @@ impl SetMachine<'_> {
         } else {
             self.memory.link(from, to)
         }
-    }
-
-    /// A comparison of a tracked value with a vague one may be a loop that misses its end.
-    pub fn note_comparison(&mut self, a: Cell, b: Cell) {
-        for (bound, other) in [(a, b), (b, a)].map(|(bound, other)| (self.memory.slot(bound), self.memory.slot(other)))
-        {
-            if other.is_key()
-                && other.set().single().is_some()
-                && bound.set().single().is_none()
-                && self.tracking.of(other.tag()) >= Tracked::Pointer
-            {
-                self.tracking.suspect(Suspicion::Bound, bound.tag());
-            }
-        }
-    }
-
-    /// The addresses of a pointer that has several, unless it is better to fork on them.
-    fn scatter(&mut self, space: Space, low: Cell, is_load: bool) -> Option<Vec<u16>> {
-        let halves = [low, low.next()];
-        if halves.iter().all(|&half| self.set_of(half).single().is_some()) {
-            return None;
-        }
-        halves.into_iter().for_each(|half| self.note_read(half));
-        let [lows, highs] = halves.map(|half| self.sets.members(self.set_of(half)));
-        let addresses: Vec<u16> =
-            highs.bytes().flat_map(|high| lows.bytes().map(move |low| u16::from_le_bytes([low, high]))).collect();
-        let is_plain = space == Space::Flash || addresses.iter().all(|&address| space.plain_cell(address).is_some());
-        if space != Space::Eeprom {
-            let is_stray = !is_plain
-                || (space != Space::Flash
-                    && addresses[if is_load { 0 } else { addresses.len() - 1 }] >= self.program.stack_limit);
-            let suspicion = if is_stray { Suspicion::StrayPointer } else { Suspicion::Index };
-            halves.into_iter().for_each(|half| self.tracking.suspect(suspicion, self.tag(half)));
-        }
-        let loaded = if self.moved_pointer().is_some() { self.tracking.data_tag(self.pc) } else { self.pc.word() };
-        if is_load && self.tracking.of(loaded) == Tracked::Address && addresses.len() <= MOST_SPLIT_ADDRESSES {
-            return None;
-        }
-        let is_harmless = is_load && addresses.last().is_some_and(|&last| last <= RAMEND);
-        self.effects.is_lost |= !is_plain && !is_harmless && addresses.len() > MOST_STRAY_ADDRESSES;
-        is_plain.then_some(addresses)
     }
 }
 
@@ -404,30 +319,11 @@ impl Machine for SetMachine<'_> {
     }
 
     fn load_scattered(&mut self, space: Space, pointer: Cell) -> Option<Abstract> {
-        let addresses = self.scatter(space, pointer, true)?;
-        let loaded = addresses.into_iter().fold(ByteSet::EMPTY, |loaded, address| match space.plain_cell(address) {
-            Some(cell) => {
-                self.note_read(cell);
-                loaded.union(self.sets.members(self.set_of(cell)))
-            }
-            None => loaded.union(self.program.byte(address).into()),
-        });
-        Some(loaded.into())
+        self.load_from_any(space, pointer)
     }
 
     fn store_scattered(&mut self, space: Space, pointer: Cell, value: Abstract) -> bool {
-        let Some(addresses) = self.scatter(space, pointer, false) else { return false };
-        let stored = self.sets.id_of(&value);
-        let stored = self.sets.plain(stored);
-        for cell in addresses.into_iter().filter_map(|address| space.plain_cell(address)) {
-            let (old, footprints) = (self.memory.slot(cell), self.footprints.take());
-            let merged = self.sets.join(old.set(), stored);
-            self.write(cell, old.with_set(merged));
-            // Of a handler, only what it stores is joined into the interrupted state, which has the rest already.
-            self.footprints = footprints;
-            self.note_access(cell, Some(stored));
-        }
-        true
+        self.store_to_any(space, pointer, value)
     }
 
     fn compute(&mut self, op: AluOp, target: Cell, operand: Operand) {

@@ -10,6 +10,7 @@ use indexmap::IndexMap;
 use rustc_hash::FxBuildHasher;
 use std::hash::BuildHasher;
 
+/// The registers fill one chunk, and all chunks fit the 128 bits that say which are dirty.
 const CHUNK_CELLS: usize = 32;
 const CHUNKS: usize = CELL_COUNT / CHUNK_CELLS;
 

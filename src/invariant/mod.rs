@@ -5,6 +5,7 @@
 //!
 //! Invariant: the stored states cover every reachable one however they are merged. The engine never refutes.
 
+mod abstract_byte;
 mod analysis;
 mod arithmetic;
 mod compute;
@@ -12,10 +13,13 @@ mod contexts;
 mod handlers;
 mod machine;
 mod memory;
+mod pointers;
 mod prover;
 mod restarts;
 mod run;
+mod summariser;
 mod summary;
+mod tagging;
 mod tracking;
 mod values;
 

@@ -4,24 +4,20 @@
 
 use super::analysis::Analysis;
 use super::arithmetic::Arithmetic;
-use super::contexts::{Context, Contexts};
-use super::machine::{Effects, SetMachine};
-use super::memory::Memory;
-use super::restarts::Restarts;
+use super::machine::SetMachine;
 use super::run::{Abort, Run, Watched};
-use super::summary::{Sharing, Summaries};
 use super::tracking::{Alarm, Tracking};
 use super::values::Sets;
+use crate::chip::RAMEND;
 use crate::chip::flow::Flow;
 use crate::chip::hidden::SPARE;
 use crate::chip::liveness::Liveness;
-use crate::chip::{Pc, RAMEND};
 use crate::deadline::OutOfTime;
-use crate::domain::Odometer;
 use crate::problem::{Effort, Engine, Finding, GoalId, Observed, Obstacle, Problem};
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 
+/// The costs of an instruction, and of one pair of operands in it; see `Engine::advance`.
 const NANOS_PER_STEP: u64 = 150;
 const NANOS_PER_PAIR: u64 = 5;
 /// One spare cell is taken for the handlers' depth.
@@ -33,6 +29,14 @@ const GRACE_STEPS: u64 = 10_000;
 struct Attempt<'p> {
     run: Run<'p>,
     analysis: Analysis,
+}
+
+/// How far a turn has brought an attempt.
+enum Pursuit {
+    Paused,
+    /// It is not worth finishing, since it can prove no more.
+    Abandoned,
+    FixedPoint,
 }
 
 pub struct Prover<'p> {
@@ -83,66 +87,26 @@ impl<'p> Prover<'p> {
             }
         };
         tracking.begin_run(program, &flow);
-        let watched: Vec<Watched> =
-            self.goals.iter().take(MOST_MONITORS).map(|&goal| Watched { goal, alarm: None }).collect();
-        let m = SetMachine {
-            program,
-            observed: Observed::new(problem, watched.iter().map(|watched| watched.goal)),
-            sets,
-            arithmetic,
-            tracking,
-            memory: Memory::default(),
-            sharing: Sharing::default(),
-            footprints: None,
-            odometer: Odometer::default(),
-            pc: Pc::RESET,
-            context: Context::OUTERMOST,
-            tested_flags: 0,
-            is_straight: true,
-            is_in_walk: false,
-            uses_stack: false,
-            effects: Effects::default(),
-        };
-        let (contexts, summaries) = (Contexts::default(), Summaries::default());
-        let run = Run {
-            problem,
-            flow,
-            liveness,
-            m,
-            contexts,
-            summaries,
-            watched,
-            lowest_sp: RAMEND,
-            may_overflow: false,
-            restarts: Restarts::default(),
-            first_fault: None,
-            steps: 0,
-            states: 0,
-        };
-        Attempt { run, analysis: Analysis::default() }
+        let goals = &self.goals[..self.goals.len().min(MOST_MONITORS)];
+        let m = SetMachine::new(program, Observed::new(problem, goals.iter().copied()), sets, arithmetic, tracking);
+        Attempt { run: Run::new(problem, flow, liveness, m, goals), analysis: Analysis::default() }
     }
 
     fn is_active(&self, goal: GoalId) -> bool {
         !self.problem.goals[goal].is_passive && self.goals.contains(&goal)
     }
 
-    /// Works on a run for about `budget`. Returns whether it has reached its fixed point.
-    fn pursue(&self, attempt: &mut Attempt, budget: u64) -> Result<Option<bool>, Abort> {
+    /// Works on a run for about `budget`.
+    fn pursue(&self, attempt: &mut Attempt, budget: u64) -> Result<Pursuit, Abort> {
         let Attempt { run, analysis } = attempt;
         let end = cost(run) + budget;
         while cost(run) < end {
             let is_hopeless =
                 run.watched.iter().all(|watched| watched.alarm.is_some() || !self.is_active(watched.goal));
             if is_hopeless || run.first_fault.is_some_and(|steps| run.steps > 2 * steps + GRACE_STEPS) {
-                return Ok(Some(false));
+                return Ok(Pursuit::Abandoned);
             }
-            if analysis.bytes()
-                + run.m.memory.bytes()
-                + run.m.sets.bytes()
-                + run.m.arithmetic.bytes()
-                + run.m.tracking.bytes()
-                > self.max_bytes
-            {
+            if analysis.bytes() + run.m.bytes() > self.max_bytes {
                 return Err(Abort::Stuck(Obstacle::Memory, Alarm::new()));
             }
             if !analysis.is_finished() {
@@ -150,10 +114,10 @@ impl<'p> Prover<'p> {
             } else if run.load_next_start() {
                 analysis.start(run)?;
             } else {
-                return Ok(Some(true));
+                return Ok(Pursuit::FixedPoint);
             }
         }
-        Ok(None)
+        Ok(Pursuit::Paused)
     }
 
     fn conclude(&mut self, run: &Run) {
@@ -214,9 +178,10 @@ impl Engine for Prover<'_> {
             self.effort.transitions += attempt.run.steps - before.1;
             self.effort.states = attempt.run.states;
             match outcome {
-                Ok(None) => self.attempt = Some(attempt),
-                Ok(Some(is_complete)) => {
-                    is_complete.then(|| self.conclude(&attempt.run));
+                Ok(Pursuit::Paused) => self.attempt = Some(attempt),
+                Ok(Pursuit::Abandoned) => self.retry(attempt.run, None),
+                Ok(Pursuit::FixedPoint) => {
+                    self.conclude(&attempt.run);
                     self.retry(attempt.run, None);
                 }
                 Err(Abort::Learnt) => {

@@ -7,7 +7,7 @@ use super::memory::Snapshot;
 use super::run::Run;
 use super::values::Slot;
 use crate::chip::hidden::SPARE;
-use crate::chip::registers::{EECR, EEPE, EEPM0, EEPM1, MCUSR, SREG};
+use crate::chip::registers::{EECR, MCUSR, SREG};
 use crate::chip::{self, CELL_COUNT, Cell, Machine, Pc, SRAM_START};
 use crate::domain::Ternary;
 use std::collections::BTreeMap;
@@ -30,7 +30,7 @@ impl Run<'_> {
             let monitors = SPARE.start..SPARE.start + self.watched.len() as u16;
             self.power_on(|cell| cell == MCUSR || monitors.contains(&cell.0));
             chip::watchdog_reset(&mut self.m);
-            let writing = self.m.sets.cube(Ternary::new(0, EEPE.mask() | EEPM1.mask() | EEPM0.mask()));
+            let writing = self.m.sets.cube(Ternary::new(0, chip::EECR_KEPT_BY_RESET));
             self.m.memory.overwrite(EECR, writing.into());
         } else if let Some((snapshot, is_due)) = self.restarts.jumps.values_mut().find(|(_, is_due)| *is_due) {
             *is_due = false;

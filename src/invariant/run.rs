@@ -9,7 +9,7 @@ use super::summary::{Exit, Summaries};
 use super::tracking::{Alarm, Suspicion};
 use super::values::Slot;
 use crate::chip::flow::{self, Flow};
-use crate::chip::hidden::{ASLEEP, SHIELDED, SPARE, STATUS, STOP, STOPPED};
+use crate::chip::hidden::{ASLEEP, SHIELDED, SPARE, STATUS, STOP};
 use crate::chip::liveness::Liveness;
 use crate::chip::registers::{I, SREG, WDE};
 use crate::chip::{self, Cell, Check, Instruction, Machine, Pc, Step, Stop};
@@ -17,6 +17,9 @@ use crate::deadline::OutOfTime;
 use crate::domain::{Ternary, Value, ones};
 use crate::problem::{GoalId, Obstacle, Problem};
 use std::sync::Arc;
+
+/// A step takes as long as so many iterations of the inner loops that the deadline's polling is tuned to.
+const ITERATIONS_PER_STEP: usize = 16;
 
 /// Why a run cannot go on.
 pub enum Abort {
@@ -57,7 +60,31 @@ pub struct Run<'r> {
     pub states: u64,
 }
 
-impl Run<'_> {
+impl<'r> Run<'r> {
+    pub fn new(
+        problem: &'r Problem<'r>,
+        flow: Arc<Flow>,
+        liveness: Arc<Liveness>,
+        m: SetMachine<'r>,
+        goals: &[GoalId],
+    ) -> Self {
+        Self {
+            problem,
+            flow,
+            liveness,
+            m,
+            contexts: Contexts::default(),
+            summaries: Summaries::default(),
+            watched: goals.iter().map(|&goal| Watched { goal, alarm: None }).collect(),
+            lowest_sp: chip::RAMEND,
+            may_overflow: false,
+            restarts: Restarts::default(),
+            first_fault: None,
+            steps: 0,
+            states: 0,
+        }
+    }
+
     pub fn is_meeting_point(&self, from: Pc) -> bool {
         let is_computed = matches!(
             self.m.program.at(from),
@@ -70,19 +97,20 @@ impl Run<'_> {
         [pc].into_iter().chain(self.contexts.sites(self.m.context)).collect()
     }
 
-    /// Gives up a run that has lost track of a pointer.
-    pub fn lost(&mut self) -> Abort {
-        if self.m.tracking.learn() {
-            Abort::Learnt
-        } else {
-            Abort::Stuck(Obstacle::Imprecise(self.m.pc), self.alarm(self.m.pc))
-        }
+    /// Gives up at the machine's address.
+    pub fn stuck(&self, obstacle: fn(Pc) -> Obstacle) -> Abort {
+        Abort::Stuck(obstacle(self.m.pc), self.alarm(self.m.pc))
     }
 
-    /// Runs one outcome of one instruction with all that follows from it. Returns whether there is a state to go on from.
+    /// Starts again if there is more to track, and gives up if not.
+    pub fn learn_or(&mut self, obstacle: fn(Pc) -> Obstacle) -> Abort {
+        if self.m.tracking.learn() { Abort::Learnt } else { self.stuck(obstacle) }
+    }
+
+    /// Runs one outcome of one instruction with all that follows from it. Returns whether the run goes on.
     pub fn execute(&mut self, exit: &mut Option<Exit>) -> Result<bool, Abort> {
         self.steps += 1;
-        self.problem.deadline.poll(self.steps as usize * 16)?;
+        self.problem.deadline.poll(self.steps as usize * ITERATIONS_PER_STEP)?;
         let (program, pc) = (self.m.program, self.m.pc);
         let (instruction, was_interruptible) = (program.at(pc), self.is_interruptible());
         self.m.effects = Effects::default();
@@ -104,7 +132,7 @@ impl Run<'_> {
             return Err(Abort::Learnt);
         }
         if self.m.effects.is_lost {
-            return Err(self.lost());
+            return Err(self.learn_or(Obstacle::Imprecise));
         }
         if let Err(stop) = outcome {
             return self.stop(stop).map(|()| false);
@@ -132,19 +160,12 @@ impl Run<'_> {
     }
 
     fn follow_stack(&mut self, pc: Pc, instruction: Instruction, sp_before: u16) -> Result<(), Abort> {
-        let Some(depth) = chip::stack_depth(|cell| self.m.hull(cell).known()) else { return Err(self.lost()) };
-        let sp = (i32::from(chip::RAMEND) - depth) as u16;
+        let sp = self.m.whole_sp().ok_or_else(|| self.learn_or(Obstacle::Imprecise))?;
         self.lowest_sp = self.lowest_sp.min(sp);
         self.m.context = self.contexts.unwind(self.m.context, sp);
         if instruction == Instruction::Icall || flow::callee(self.m.program, pc).is_some() {
-            self.m.context = self.contexts.enter(
-                self.m.context,
-                [pc, self.m.program.after(pc)],
-                sp,
-                &self.flow,
-                &self.liveness,
-                self.m.tracking.walks_memory(pc),
-            );
+            let (sites, is_in_walk) = ([pc, self.m.program.after(pc)], self.m.tracking.walks_memory(pc));
+            self.m.context = self.contexts.enter(self.m.context, sites, sp, &self.flow, &self.liveness, is_in_walk);
         }
         self.keep_frame_private(instruction, sp_before)
     }
@@ -170,8 +191,7 @@ impl Run<'_> {
         }
         self.may_overflow |= stop == Check::StackOverflow.into();
         self.first_fault.get_or_insert(self.steps);
-        self.m.set(STOP, stop.code().into());
-        self.m.put(STOPPED, true);
+        chip::halt(&mut self.m, stop);
         self.observe(self.m.pc);
         Ok(())
     }

@@ -3,9 +3,10 @@
 //! Invariant: a handler's own frame is no part of its summary, which can therefore serve for any SP unless it says not.
 
 use super::values::{SetId, Sets};
+use crate::chip::registers::SREG;
 use crate::chip::{CELL_COUNT, Cell, Event};
 use crate::domain::Ternary;
-use indexmap::IndexMap;
+use indexmap::{IndexMap, IndexSet};
 use rustc_hash::{FxBuildHasher, FxHashMap};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -25,7 +26,7 @@ pub struct Footprints {
     pub level: usize,
     /// SP before the interrupt.
     pub entry_sp: u16,
-    pub reads: IndexMap<Cell, (), FxBuildHasher>,
+    pub reads: IndexSet<Cell, FxBuildHasher>,
     pub writes: IndexMap<Cell, SetId, FxBuildHasher>,
     pub depends_on_sp: bool,
 }
@@ -42,9 +43,11 @@ pub struct Summary {
     pub analyses: usize,
 }
 
-/// The summaries for each vector, nesting level and look of the observed cells, the latest last.
-#[derive(Default)]
-pub struct Summaries(pub FxHashMap<(Event, usize, Vec<Ternary>), Vec<Arc<Summary>>>);
+/// A vector, a nesting level, and the look of the observed cells and the monitors.
+pub type Occasion = (Event, usize, Vec<Ternary>);
+
+/// The summaries for each occasion, the latest last.
+pub type Summaries = FxHashMap<Occasion, Vec<Arc<Summary>>>;
 
 impl Default for Sharing {
     fn default() -> Self {
@@ -75,7 +78,17 @@ impl Sharing {
     }
 }
 
+impl Exit {
+    pub fn clobbered(&self) -> impl Iterator<Item = (Cell, SetId)> {
+        (0..32).map(Cell::r).chain([SREG]).zip(self.0).filter_map(|(cell, set)| Some((cell, set?)))
+    }
+}
+
 impl Footprints {
+    pub fn new(level: usize, entry_sp: u16) -> Self {
+        Self { level, entry_sp, reads: IndexSet::default(), writes: IndexMap::default(), depends_on_sp: false }
+    }
+
     pub fn note(&mut self, cell: Cell, written: Option<SetId>, sp: u16, uses_stack: bool, sets: &mut Sets) {
         // A pop has moved SP past its bytes before it reads them.
         if cell.is_sram() && cell.0 <= self.entry_sp && (cell.0 > sp || (uses_stack && cell.0 + 2 > sp)) {
@@ -83,7 +96,7 @@ impl Footprints {
         } else if let Some(set) = written.map(|set| sets.plain(set)) {
             self.writes.entry(cell).and_modify(|old| *old = sets.join(*old, set)).or_insert(set);
         } else {
-            self.reads.insert(cell, ());
+            self.reads.insert(cell);
         }
     }
 }

@@ -1,11 +1,10 @@
-//! Sets of bytes as the engine stores them, and as the chip computes with them.
+//! Sets of bytes as the engine stores them.
 //!
 //! Invariant: equal sets have equal ids, and the id of a single byte is that byte. Symbols are the exception: each
 //! stands for what one register held when a handler was entered, and survives only by being copied.
 
-use crate::chip::Cell;
 use crate::chip::registers::I;
-use crate::domain::{ByteSet, Ternary, Value, bitwise_operators};
+use crate::domain::{ByteSet, Ternary, Value};
 use rustc_hash::FxHashMap;
 
 /// How many handlers may interrupt one another.
@@ -14,9 +13,12 @@ pub const DEEPEST_NESTING: usize = 4;
 const SYMBOLS_PER_LEVEL: u32 = 36;
 pub const RETURN_SYMBOL: u32 = 32;
 pub const SREG_SYMBOL: u32 = 34;
+/// After the single bytes and `SetId::ALL`.
 const FIRST_SYMBOL: u32 = 257;
 const END_OF_SYMBOLS: u32 = FIRST_SYMBOL + SYMBOLS_PER_LEVEL * DEEPEST_NESTING as u32;
+/// So few values may be a choice of pointers, which widening would make wild.
 const NEVER_WIDENED: usize = 3;
+/// A slot has so many bits for its set, one for being a key, and the rest for its tag.
 const ID_BITS: u32 = 16;
 pub const MOST_TAGS: usize = 1 << (31 - ID_BITS);
 /// Room for every three-valued byte is kept free, so that a set can always be rounded up to one.
@@ -168,6 +170,13 @@ impl Sets {
         self.entries[id.0 as usize].hull
     }
 
+    /// The members, if they are fewer than the hull allows.
+    #[inline(always)]
+    pub fn holes(&self, id: SetId) -> Option<ByteSet> {
+        let entry = &self.entries[id.0 as usize];
+        (!entry.is_cube).then_some(entry.set)
+    }
+
     /// The set without its meaning as a symbol.
     pub fn plain(&mut self, id: SetId) -> SetId {
         if id.is_symbol() { self.cube(self.hull(id)) } else { id }
@@ -185,109 +194,12 @@ impl Sets {
         if self.covers(a, b) { a } else { self.intern(self.members(a).union(self.members(b))) }
     }
 
-    /// The set of all bytes with the same known bits, unless it is so small that it may be a choice of pointers.
+    /// The set of all bytes with the same known bits, unless it is very small.
     pub fn widen(&mut self, id: SetId) -> SetId {
         if self.members(id).count() <= NEVER_WIDENED { id } else { self.cube(self.hull(id)) }
     }
 
-    #[inline(always)]
-    pub fn load(&self, slot: Slot, cell: Cell) -> Abstract {
-        let entry = &self.entries[slot.set().0 as usize];
-        Abstract { hull: entry.hull, holes: (!entry.is_cube).then_some(entry.set), origin: Some((slot, cell)) }
-    }
-
-    #[inline(always)]
-    pub fn id_of(&mut self, value: &Abstract) -> SetId {
-        match (value.origin, value.holes) {
-            (Some((slot, _)), _) => slot.set(),
-            (_, Some(set)) => self.intern(set),
-            _ => self.cube(value.hull),
-        }
-    }
-
     pub fn bytes(&self) -> usize {
         self.entries.len() * 3 * size_of::<Entry>()
-    }
-}
-
-/// A set in the middle of an instruction. Most are described by their known bits, which are fast to compute with.
-#[derive(Clone, Copy)]
-pub struct Abstract {
-    pub hull: Ternary,
-    /// The members, if they are fewer than the hull allows.
-    holes: Option<ByteSet>,
-    /// The cell that this is an unchanged copy of.
-    pub origin: Option<(Slot, Cell)>,
-}
-
-impl Abstract {
-    pub fn members(&self) -> ByteSet {
-        self.holes.unwrap_or_else(|| self.hull.into())
-    }
-
-    #[inline(always)]
-    fn bitwise(
-        self,
-        other: Self,
-        on_bits: impl Fn(Ternary, Ternary) -> Ternary,
-        on_sets: impl Fn(ByteSet, ByteSet) -> ByteSet,
-    ) -> Self {
-        let hull = on_bits(self.hull, other.hull);
-        let is_exact = (self.holes.is_none() && other.holes.is_none()) || hull.known().is_some();
-        if is_exact { hull.into() } else { on_sets(self.members(), other.members()).into() }
-    }
-}
-
-impl From<Ternary> for Abstract {
-    #[inline(always)]
-    fn from(hull: Ternary) -> Self {
-        Self { hull, holes: None, origin: None }
-    }
-}
-
-impl From<u8> for Abstract {
-    #[inline(always)]
-    fn from(byte: u8) -> Self {
-        Ternary::from(byte).into()
-    }
-}
-
-impl From<ByteSet> for Abstract {
-    fn from(set: ByteSet) -> Self {
-        let hull = set.hull();
-        Self { hull, holes: (hull.count() != set.count()).then_some(set), origin: None }
-    }
-}
-
-bitwise_operators!(Abstract, |a, b|
-    not: a.bitwise(a, |a, _| !a, |a, _| !a),
-    and: a.bitwise(b, |a, b| a & b, |a, b| a & b),
-    or: a.bitwise(b, |a, b| a | b, |a, b| a | b),
-    xor: a.bitwise(b, |a, b| a ^ b, |a, b| a ^ b),
-    shl: a.bitwise(a, |a, _| a << b, |a, _| a << b),
-    shr: a.bitwise(a, |a, _| a >> b, |a, _| a >> b),
-);
-
-impl Value for Abstract {
-    #[inline]
-    fn add(self, other: Self, carry: Self) -> (Self, Self) {
-        if let (Some(a), Some(b), Some(carry)) = (self.hull.known(), other.hull.known(), carry.hull.known()) {
-            let (sum, carries) = a.add(b, carry);
-            return (sum.into(), carries.into());
-        }
-        let (sums, carries) = self.members().add(other.members(), carry.members());
-        (sums.into(), carries.into())
-    }
-
-    fn multiply(self, other: Self) -> [Self; 2] {
-        self.members().multiply(other.members()).map(Self::from)
-    }
-
-    fn is_zero(self) -> Self {
-        self.holes.map_or_else(|| self.hull.is_zero().into(), |set| set.is_zero().into())
-    }
-
-    fn at_most(self, limit: Self) -> Self {
-        self.members().at_most(limit.members()).into()
     }
 }

@@ -10,6 +10,8 @@ use crate::chip::{EEPROM_BYTES, Event, Machine, Space, Stop, Unmodelled};
 use crate::domain::Value;
 
 const MODE: u8 = EEPM1.mask() | EEPM0.mask();
+/// The bits of EECR that a reset leaves while a write is under way.
+pub const KEPT_BY_RESET: u8 = EEPE.mask() | MODE;
 
 pub fn outlook<M: Machine>(m: &mut M) -> Outlook {
     Outlook::Sure.when(m.test(EEPE))
@@ -21,7 +23,7 @@ pub fn occur<M: Machine>(m: &mut M) {
 
 /// The bits of EECR that a reset leaves.
 pub fn write_under_way<M: Machine>(m: &mut M) -> M::Byte {
-    let kept = if m.test(EEPE) { EEPE.mask() | MODE } else { 0 };
+    let kept = if m.test(EEPE) { KEPT_BY_RESET } else { 0 };
     m.get(EECR).masked(kept)
 }
 

@@ -139,9 +139,14 @@ impl Owner {
 
     #[inline]
     fn is_gated<M: Machine>(self, m: &mut M) -> bool {
-        // With its own crystal, timer 2 runs whatever PRR says.
-        self.gate().is_some_and(|gate| m.test(gate) && !(gate == PRTIM2 && m.test(AS2)))
+        self.gate().is_some_and(|gate| is_gate_shut(m, gate))
     }
+}
+
+/// Whether a bit of PRR stops its peripheral. With its own crystal, timer 2 runs whatever PRR says.
+#[inline]
+fn is_gate_shut<M: Machine>(m: &mut M, gate: Bit) -> bool {
+    m.test(gate) && !(gate == PRTIM2 && m.test(AS2))
 }
 
 /// Reads a register of which only the bits of `mask` will be looked at.

@@ -5,6 +5,7 @@
 
 use super::{Write, external};
 use crate::chip::hidden::{PINS_SETTLING, UNSETTLED};
+use crate::chip::instruction::io_bit;
 use crate::chip::registers::*;
 use crate::chip::{Event, Instruction, Machine, Program, interrupts};
 use crate::domain::Value;
@@ -119,7 +120,7 @@ fn may_read_pins(instruction: Instruction, port: Port) -> bool {
     match instruction {
         Instruction::In { port: cell, .. } => cell == port.pin(),
         Instruction::Lds { address, .. } => Cell(address) == port.pin(),
-        Instruction::SkipOnIoBit { port: address, .. } => Cell(u16::from(address) + 0x20) == port.pin(),
+        Instruction::SkipOnIoBit { port: address, index, .. } => io_bit(address, index).cell == port.pin(),
         Instruction::Ld { .. } => true,
         _ => false,
     }

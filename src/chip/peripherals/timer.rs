@@ -110,7 +110,7 @@ impl Timer {
         let is_timer2 = self.gate == PRTIM2;
         match m.resolve(self.control[1], 0x07) {
             0 => Outlook::Never,
-            _ if m.test(self.gate) && !(is_timer2 && m.test(AS2)) => Outlook::Never,
+            _ if super::is_gate_shut(m, self.gate) => Outlook::Never,
             _ if is_timer2 && m.test(EXCLK) && m.test(AS2) => Outlook::Possible,
             6 | 7 if !is_timer2 => Outlook::Possible,
             // A prescaler that is held in reset gives no ticks.

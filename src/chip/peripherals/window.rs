@@ -7,6 +7,7 @@ use crate::chip::registers::{CLKPCE, EEMPE, IVCE, WDCE};
 use crate::chip::{Bit, Machine};
 
 const ENABLE_BITS: [Bit; 5] = [EEMPE, WDCE, CLKPCE, IVCE, EDGE_SYNCHRONISING];
+/// The datasheet gives each of these sequences the same time.
 const CYCLES: u8 = 4;
 
 fn set_cycles<M: Machine>(m: &mut M, enable: Bit, cycles: u8) {

@@ -83,7 +83,8 @@ fn a_timer_is_fair_and_a_button_is_not() {
         "top: sbis PIND, 0; rjmp @top; sbi PINB, 0; rjmp @top",
         &[("AG AF PORTB.0", Fails), ("AG EF PORTB.0", Holds)],
     );
-    let restarted = "ldi r16, 0x01; ldi r17, 0x00; out TCCR0B, r16; top: out TCNT0, r17; sbis TIFR0, 0; rjmp @top; sbi PORTB, 0; end: rjmp @end";
+    let restarted = "ldi r16, 0x01; ldi r17, 0x00; out TCCR0B, r16; top: out TCNT0, r17
+        sbis TIFR0, 0; rjmp @top; sbi PORTB, 0; end: rjmp @end";
     check(restarted, &[("AF PORTB.0", Fails)]);
 }
 
@@ -144,7 +145,8 @@ fn a_watchdog_bites_unless_it_is_fed_but_not_while_it_is_being_switched_off() {
 fn only_statuses_that_can_follow_do() {
     let wait = |label: &str| format!("sts TWCR, r16; {label}: lds r17, TWCR; sbrs r17, 7; rjmp @{label}");
     let source = format!(
-        "ldi r16, 0xa4; {}; ldi r16, 0x20; sts TWDR, r16; ldi r16, 0x84; {}; lds r17, TWSR; out PORTD, r17; end: rjmp @end",
+        "ldi r16, 0xa4; {}; ldi r16, 0x20; sts TWDR, r16; ldi r16, 0x84; {}; lds r17, TWSR
+        out PORTD, r17; end: rjmp @end",
         wait("a"),
         wait("b")
     );
@@ -189,7 +191,8 @@ fn a_twi_that_was_switched_off_starts_afresh() {
 fn timer_1_masks_compare_values_and_takes_icr1_only_as_top() {
     let write = |mode: &str, register: &str| {
         format!(
-            "ldi r16, {mode}; sts TCCR1A, r16; ldi r16, 0x3d; sts {register}H, r16; sts {register}L, r16; end: rjmp @end"
+            "ldi r16, {mode}; sts TCCR1A, r16; ldi r16, 0x3d; sts {register}H, r16
+            sts {register}L, r16; end: rjmp @end"
         )
     };
     check(&write("0x01", "OCR1A"), &[("AF OCR1A == 0x3d", Holds)]);

@@ -1,6 +1,8 @@
-//! Which values keep states apart, chosen by the instruction that computes them, and how a failed proof adds more.
+//! Which values keep states apart, chosen by the instruction that computes them.
 //!
 //! Invariant: it only ever gets more precise, and it has no say in soundness.
+
+mod learning;
 
 use super::contexts::Context;
 use super::values::{MOST_TAGS, SetId, Sets, Slot, Tag};
@@ -17,10 +19,15 @@ const MOST_COUNTS: usize = 40;
 const FEW_STEPS: u8 = 8;
 /// The cap for addresses: enough for the strings and buffers of small programs.
 const MOST_ADDRESSES: usize = 200;
-/// How far before an alarm states are kept wholly apart: enough for a clamp on a 16-bit number.
-const UNMERGED_DISTANCE: usize = 24;
-/// How often a state may grow along a back edge, and along any edge, before it is widened.
-const WIDEN_AFTER: (u32, u32) = (2, 32);
+/// How often a state may grow before it is widened. Growth that is not its own doing mostly ends by itself.
+const WIDEN_AFTER: Growths = Growths { in_cycle: 2, in_all: 32 };
+
+/// How often a stored state has grown.
+#[derive(Clone, Copy, Default)]
+pub struct Growths {
+    pub in_cycle: u32,
+    pub in_all: u32,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Tracked {
@@ -85,43 +92,46 @@ fn adds_constant(instruction: Instruction) -> bool {
     }
 }
 
+/// Whether the instruction counts down the rounds of a loop without calls.
+fn is_step_count(program: &Program, flow: &Flow, pc: Pc) -> bool {
+    let is_byte = matches!(program.at(pc), Instruction::Alu { op: AluOp::Dec | AluOp::Sub, .. });
+    let is_tested = matches!(program.at(pc.offset(1)), Instruction::Branch { .. });
+    is_byte
+        && is_tested
+        && adds_constant(program.at(pc))
+        && flow.loops_around(pc).next().is_some_and(|inner| !inner.has_call)
+}
+
+/// For each instruction, whether the loop around it counts its steps and follows no pointer.
+fn routines(program: &Program, flow: &Flow) -> Vec<bool> {
+    let head = |pc| flow.loops_around(pc).next().map(|inner| inner.head);
+    let heads = |test: &dyn Fn(Pc) -> bool| {
+        program.locations().filter(|&pc| test(pc)).filter_map(head).collect::<FxHashSet<Pc>>()
+    };
+    let counted = heads(&|pc| is_step_count(program, flow, pc));
+    let indirect = heads(&|pc| {
+        matches!(program.at(pc), Instruction::Ld { .. } | Instruction::St { .. } | Instruction::Lpm { .. })
+    });
+    let is_routine = |head: Pc| counted.contains(&head) && !indirect.contains(&head);
+    program.locations().map(|pc| head(pc).is_some_and(is_routine)).collect()
+}
+
 impl Tracking {
     pub fn new(program: &Program, flow: &Flow) -> Self {
-        let counts_steps = |pc: Pc| {
-            let is_byte = matches!(program.at(pc), Instruction::Alu { op: AluOp::Dec | AluOp::Sub, .. });
-            let is_tested = matches!(program.at(pc.offset(1)), Instruction::Branch { .. });
-            is_byte
-                && is_tested
-                && adds_constant(program.at(pc))
-                && flow.loops_around(pc).next().is_some_and(|inner| !inner.has_call)
-        };
         let initial = |pc| match program.at(pc).moved_pointer() {
             Some(_) => Tracked::Pointer,
-            None if counts_steps(pc) => Tracked::Steps,
+            None if is_step_count(program, flow, pc) => Tracked::Steps,
             None => Tracked::No,
         };
-        let (tracked, unmerged) = (program.locations().map(initial).collect(), vec![false; program.words()]);
-        let head = |pc| flow.loops_around(pc).next().map(|inner| inner.head);
-        let mut routines: FxHashSet<Pc> = program.locations().filter(|&pc| counts_steps(pc)).filter_map(head).collect();
-        program
-            .locations()
-            .filter(|&pc| {
-                matches!(program.at(pc), Instruction::Ld { .. } | Instruction::St { .. } | Instruction::Lpm { .. })
-            })
-            .filter_map(head)
-            .for_each(|head| _ = routines.remove(&head));
-        let is_in_routine =
-            program.locations().map(|pc| head(pc).is_some_and(|head| routines.contains(&head))).collect();
-        let (extras, walks, flows, suspects, seen) = Default::default();
         Self {
-            tracked,
-            extras,
-            is_in_routine,
-            unmerged,
-            walks,
-            flows,
-            suspects,
-            seen,
+            tracked: program.locations().map(initial).collect(),
+            extras: IndexSet::default(),
+            unmerged: vec![false; program.words()],
+            is_in_routine: routines(program, flow),
+            walks: Vec::new(),
+            flows: FxHashSet::default(),
+            suspects: FxHashSet::default(),
+            seen: FxHashMap::default(),
             has_new_stray: false,
             care: Care::Thrifty,
         }
@@ -180,8 +190,9 @@ impl Tracking {
             || self.walks[pc.index()] != [false; 2]
     }
 
-    pub fn widens(&self, growths: (u32, u32)) -> bool {
-        self.care < Care::Lavish && (growths.0 >= WIDEN_AFTER.0 || growths.1 >= WIDEN_AFTER.1)
+    pub fn widens(&self, growths: Growths, is_cycle: bool) -> bool {
+        let is_due = (is_cycle && growths.in_cycle >= WIDEN_AFTER.in_cycle) || growths.in_all >= WIDEN_AFTER.in_all;
+        is_due && self.care < Care::Lavish
     }
 
     /// Joins two slots of a cell where control meets. The result has a tag of its own, so that values which merely
@@ -204,17 +215,12 @@ impl Tracking {
             [old, new].into_iter().for_each(|slot| self.note_flow(tag, slot.tag()));
         }
         let is_needed = matters || self.care > Care::Thrifty || self.of(tag) != Tracked::No;
-        Slot::new(
-            if !widens {
-                joined
-            } else if is_needed {
-                sets.widen(joined)
-            } else {
-                SetId::ALL
-            },
-            old.is_key(),
-            tag,
-        )
+        let set = match (widens, is_needed) {
+            (false, _) => joined,
+            (true, true) => sets.widen(joined),
+            (true, false) => SetId::ALL,
+        };
+        Slot::new(set, old.is_key(), tag)
     }
 
     /// Counts a result of an instruction, in an even or odd cell, and says whether it is still within the cap.
@@ -243,82 +249,6 @@ impl Tracking {
     /// Whether another stray pointer has been seen since the last call.
     pub fn has_new_stray(&mut self) -> bool {
         std::mem::take(&mut self.has_new_stray)
-    }
-
-    fn raise(&mut self, tag: Tag, level: Tracked) -> bool {
-        self.tracked
-            .get_mut(usize::from(tag))
-            .filter(|tracked| **tracked < level)
-            .map(|tracked| *tracked = level)
-            .is_some()
-    }
-
-    /// Tracks what flows into the likeliest suspects for which that is new. Returns whether there were any.
-    pub fn learn(&mut self) -> bool {
-        [Suspicion::StrayPointer, Suspicion::Bound, Suspicion::Index]
-            .into_iter()
-            .any(|suspicion| self.learn_from(suspicion))
-    }
-
-    pub fn learn_from(&mut self, suspicion: Suspicion) -> bool {
-        let mut sources: FxHashMap<Tag, Vec<Tag>> = FxHashMap::default();
-        self.flows.iter().for_each(|&(result, source)| sources.entry(result).or_default().push(source));
-        let mut pending: Vec<Tag> =
-            self.suspects.iter().filter(|(own, tag)| *own == suspicion && *tag != 0).map(|&(_, tag)| tag).collect();
-        let mut is_new = false;
-        while let Some(tag) = pending.pop() {
-            if self.is_in_routine.get(usize::from(tag)) == Some(&true) {
-                continue;
-            }
-            // A pointer that its instruction moves is tracked as it is.
-            is_new |= self.of(tag) != Tracked::Pointer && self.raise(tag, Tracked::Address);
-            pending.extend(sources.remove(&tag).unwrap_or_default());
-        }
-        is_new
-    }
-
-    /// Takes the next of the costlier measures against some alarms. Returns false if none is left.
-    pub fn escalate(&mut self, alarms: &[Alarm], program: &Program, flow: &Flow) -> bool {
-        let for_any = |measure: &mut dyn FnMut(&Alarm) -> bool| {
-            alarms.iter().fold(false, |changed, alarm| measure(alarm) | changed)
-        };
-        self.take_care(Care::Thorough)
-            || for_any(&mut |alarm| self.keep_apart_before(alarm[0], flow))
-            || for_any(&mut |alarm| {
-                alarm.iter().flat_map(|&pc| flow.loops_around(pc)).any(|around| self.unroll(around, program, flow))
-            })
-            || flow.loops.iter().fold(false, |changed, each| self.unroll(each, program, flow) | changed)
-            || self.take_care(Care::Lavish)
-    }
-
-    fn take_care(&mut self, care: Care) -> bool {
-        let is_more = care > self.care;
-        self.care = self.care.max(care);
-        is_more
-    }
-
-    /// Tracks the counters of a loop.
-    fn unroll(&mut self, around: &Loop, program: &Program, flow: &Flow) -> bool {
-        let is_own = |&pc: &Pc| {
-            adds_constant(program.at(pc)) && flow.loops_around(pc).next().is_some_and(|inner| inner.head == around.head)
-        };
-        program.locations().filter(is_own).fold(false, |changed, pc| {
-            (self.at(pc) == Tracked::No && self.raise(pc.word(), Tracked::Counter)) | changed
-        })
-    }
-
-    /// Stops merging states in the last instructions before an alarm, back to the nearest head of a loop.
-    fn keep_apart_before(&mut self, alarm: Pc, flow: &Flow) -> bool {
-        let (mut layer, mut changed) = (vec![alarm], false);
-        for _ in 0..UNMERGED_DISTANCE {
-            layer.retain(|&pc| {
-                pc.index() < self.unmerged.len() && flow.loops_around(pc).all(|around| around.head != pc)
-            });
-            layer.retain(|pc| !std::mem::replace(&mut self.unmerged[pc.index()], true));
-            changed |= !layer.is_empty();
-            layer = layer.iter().flat_map(|pc| &flow.predecessors[pc.index()]).copied().collect();
-        }
-        changed
     }
 
     pub fn bytes(&self) -> usize {

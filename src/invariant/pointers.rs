@@ -1,0 +1,70 @@
+//! Loads and stores through a pointer that may hold several addresses.
+//!
+//! Invariant: an access is made without a fork only if every address is plain memory, and a store then only adds.
+
+use super::abstract_byte::Abstract;
+use super::machine::SetMachine;
+use super::tracking::{Suspicion, Tracked};
+use crate::chip::{Cell, RAMEND, Space};
+use crate::domain::ByteSet;
+
+/// A pointer that is not confined to plain memory is followed only to so many addresses.
+const MOST_STRAY_ADDRESSES: usize = 24;
+/// A tracked load forks on up to so many addresses, as for a jump table.
+const MOST_SPLIT_ADDRESSES: usize = 64;
+
+impl SetMachine<'_> {
+    pub fn load_from_any(&mut self, space: Space, pointer: Cell) -> Option<Abstract> {
+        let addresses = self.scatter(space, pointer, true)?;
+        let loaded = addresses.into_iter().fold(ByteSet::EMPTY, |loaded, address| match space.plain_cell(address) {
+            Some(cell) => {
+                self.note_read(cell);
+                loaded.union(self.sets.members(self.set_of(cell)))
+            }
+            None => loaded.union(self.program.byte(address).into()),
+        });
+        Some(loaded.into())
+    }
+
+    pub fn store_to_any(&mut self, space: Space, pointer: Cell, value: Abstract) -> bool {
+        let Some(addresses) = self.scatter(space, pointer, false) else { return false };
+        let stored = self.sets.id_of(&value);
+        let stored = self.sets.plain(stored);
+        for cell in addresses.into_iter().filter_map(|address| space.plain_cell(address)) {
+            let (old, footprints) = (self.memory.slot(cell), self.footprints.take());
+            let merged = self.sets.join(old.set(), stored);
+            self.write(cell, old.with_set(merged));
+            // Of a handler, only what it stores is joined into the interrupted state, which has the rest already.
+            self.footprints = footprints;
+            self.note_access(cell, Some(stored));
+        }
+        true
+    }
+
+    /// The addresses of a pointer that has several, unless it is better to fork on them.
+    fn scatter(&mut self, space: Space, low: Cell, is_load: bool) -> Option<Vec<u16>> {
+        let halves = [low, low.next()];
+        if halves.iter().all(|&half| self.set_of(half).single().is_some()) {
+            return None;
+        }
+        halves.into_iter().for_each(|half| self.note_read(half));
+        let [lows, highs] = halves.map(|half| self.sets.members(self.set_of(half)));
+        let addresses: Vec<u16> =
+            highs.bytes().flat_map(|high| lows.bytes().map(move |low| u16::from_le_bytes([low, high]))).collect();
+        let is_plain = space == Space::Flash || addresses.iter().all(|&address| space.plain_cell(address).is_some());
+        if space != Space::Eeprom {
+            // A load strays if it can only reach the stack, and a store if it can at all.
+            let telling = addresses[if is_load { 0 } else { addresses.len() - 1 }];
+            let is_stray = !is_plain || (space != Space::Flash && telling >= self.program.stack_limit);
+            let suspicion = if is_stray { Suspicion::StrayPointer } else { Suspicion::Index };
+            halves.into_iter().for_each(|half| self.tracking.suspect(suspicion, self.tag(half)));
+        }
+        let loaded = if self.moved_pointer().is_some() { self.tracking.data_tag(self.pc) } else { self.pc.word() };
+        if is_load && self.tracking.of(loaded) == Tracked::Address && addresses.len() <= MOST_SPLIT_ADDRESSES {
+            return None;
+        }
+        let is_harmless = is_load && addresses.last().is_some_and(|&last| last <= RAMEND);
+        self.effects.is_lost |= !is_plain && !is_harmless && addresses.len() > MOST_STRAY_ADDRESSES;
+        is_plain.then_some(addresses)
+    }
+}

@@ -1,0 +1,96 @@
+//! What a stored value is tagged with, and whether it keeps states apart.
+//!
+//! Invariant: the set in a slot covers the value. All else in it bears only on precision.
+
+use super::abstract_byte::Abstract;
+use super::contexts::Context;
+use super::machine::{SetMachine, is_core};
+use super::tracking::{Care, Suspicion, Tracked};
+use super::values::{SetId, Slot};
+use crate::chip::alu::AluOp;
+use crate::chip::{Cell, Instruction, Operand, Pc, Pointer};
+use crate::domain::Ternary;
+
+/// The mask of the smallest ring that is worth filling at once.
+const SMALLEST_RING: u8 = 15;
+
+impl SetMachine<'_> {
+    fn is_starting_up(&self) -> bool {
+        self.is_straight && self.context == Context::OUTERMOST
+    }
+
+    /// The slot for a value that this instruction has made.
+    #[inline]
+    pub fn define(&mut self, cell: Cell, set: SetId, tracked: Tracked) -> Slot {
+        let is_zero_register = cell == Cell::r(1) && set == 0.into();
+        let is_initialisation = self.is_starting_up() && !cell.is_general_purpose();
+        if is_zero_register || is_initialisation || set.is_symbol() {
+            return set.into();
+        }
+        let tracked = if self.observed.mask(cell) != 0 { tracked.max(Tracked::Counter) } else { tracked };
+        let is_wanted = tracked > Tracked::Steps
+            || (tracked == Tracked::Steps && self.tracking.counts_steps(self.pc, set.single(), self.is_in_walk));
+        let is_key = is_wanted
+            && set.single().is_some()
+            && (self.is_straight
+                || self.tracking.admits((self.pc, self.context, cell.index() % 2), tracked, set.single()));
+        Slot::new(set, is_key, self.pc.word())
+    }
+
+    /// The slot for a value that this instruction has made or copied.
+    pub fn slot_for(&mut self, cell: Cell, value: &Abstract) -> Slot {
+        let (set, is_observed) = (self.sets.id_of(value), self.observed.mask(cell) != 0);
+        let is_plain = cell.is_general_purpose() || cell.is_sram();
+        match value.origin {
+            _ if !is_plain && (is_core(cell) || !is_observed) => set.into(),
+            Some((slot, from)) if slot.tag() != 0 && !is_observed && !self.is_starting_up() => {
+                let is_shared_address =
+                    self.sharing.is_touched(from) && self.tracking.of(slot.tag()) == Tracked::Address;
+                slot.with_key(slot.is_key() || is_shared_address)
+            }
+            _ if self.ends_string_on_stack(cell) => self.define(cell, set, Tracked::Pointer),
+            _ if self.moved_pointer().is_some_and(|low| cell != low && cell != low.next()) => {
+                // What is loaded or stored must not share the tag of the pointer.
+                let tag = self.tracking.data_tag(self.pc);
+                let slot = self.define(cell, set, self.tracking.of(tag));
+                Slot::new(set, slot.is_key(), if slot.tag() == 0 { 0 } else { tag })
+            }
+            _ => self.define(cell, set, self.tracking.at(self.pc)),
+        }
+    }
+
+    /// The zero that ends a string on the stack is all that says how long it is.
+    fn ends_string_on_stack(&self, cell: Cell) -> bool {
+        matches!(self.program.at(self.pc), Instruction::St { rr: 1, pointer: Pointer::X | Pointer::Z, .. })
+            && cell.0 > self.sp()
+    }
+
+    /// All the values of a ring's index, if that is being stored. They come in the end, and it is far cheaper to have
+    /// them at once than one more with each round of the main loop.
+    pub fn ring_range(&mut self, cell: Cell, slot: Slot) -> Option<SetId> {
+        let is_eligible = cell.is_sram()
+            && self.sharing.is_touched(cell)
+            && self.observed.mask(cell) == 0
+            && self.tracking.care == Care::Thrifty;
+        let Instruction::Alu { op: AluOp::And, operand: Operand::Constant(mask @ SMALLEST_RING..), .. } =
+            self.program.at(Pc::new(slot.tag()))
+        else {
+            return None;
+        };
+        let range = (is_eligible && mask.trailing_ones() == mask.count_ones())
+            .then(|| self.sets.cube(Ternary::new(0, mask)))?;
+        self.sets.covers(range, slot.set()).then_some(range)
+    }
+
+    /// A comparison of a tracked value with a vague one may be a loop that misses its end.
+    pub fn note_comparison(&mut self, a: Cell, b: Cell) {
+        let [a, b] = [a, b].map(|cell| self.memory.slot(cell));
+        for (bound, other) in [(a, b), (b, a)] {
+            let is_tracked =
+                other.is_key() && other.set().single().is_some() && self.tracking.of(other.tag()) >= Tracked::Pointer;
+            if is_tracked && bound.set().single().is_none() {
+                self.tracking.suspect(Suspicion::Bound, bound.tag());
+            }
+        }
+    }
+}
