@@ -1,4 +1,6 @@
 //! Turns the chip description in `avr/` into constants, so that a misspelt register is a compile error.
+//!
+//! Invariant: the code that it writes depends on that one file alone.
 
 use serde::Deserialize;
 use std::collections::BTreeMap;

@@ -1,4 +1,4 @@
-//! Users' text: reading it in whatever encoding it was saved, and guessing what a misspelt word meant.
+//! Users' text: reading it in whatever encoding it was saved, guessing what a misspelt word meant, and showing it.
 //!
 //! Invariant: text that comes out has no byte-order mark and ends its lines with `\n` alone.
 

@@ -194,7 +194,8 @@ fn a_property_that_holds_for_a_poor_reason_gets_a_warning() {
 #[test]
 fn fairness_can_be_turned_off() {
     let folder = folder_with(&["torn_read.elf"]);
-    let spec = "[[property]]\nformula = 'AF speed == 260'\n[[property]]\nformula = 'AF speed == 260'\nfair = false\nexpect = 'fails'";
+    let spec = "[[property]]\nformula = 'AF speed == 260'\n\
+        [[property]]\nformula = 'AF speed == 260'\nfair = false\nexpect = 'fails'";
     fs::write(folder.path().join("torn_read.toml"), spec).unwrap();
     run_in(&folder, ["verify", "torn_read.elf"]).expect(0);
 }

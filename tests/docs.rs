@@ -1,4 +1,4 @@
-//! The manual against the program: its terminal sessions, its formulas and specs, and its list of flags.
+//! The manual against the program: its terminal sessions, its formulas and specs, its flags, and its map of modules.
 //!
 //! Invariant: every `console` block is run, so a command that cannot run here stands in a `sh` block.
 
@@ -117,5 +117,26 @@ fn the_reference_has_every_command_and_flag() {
     assert!(!offered.is_empty());
     for flag in offered {
         assert!(documented.contains(&flag), "docs/commands.md lacks `{flag}`");
+    }
+}
+
+#[test]
+fn a_module_uses_only_those_above_it_in_the_architecture() {
+    let text = page("docs/architecture.md");
+    let table = text.lines().skip_while(|line| !line.starts_with("| Module")).take_while(|line| !line.is_empty());
+    let modules: Vec<&str> =
+        table.flat_map(|row| row.split('|').nth(1).unwrap().split('`').skip(1).step_by(2)).collect();
+    let source = Path::new(ROOT).join("src");
+    for file in walkdir::WalkDir::new(&source).into_iter().map(Result::unwrap).filter(|entry| entry.path().is_file()) {
+        let path = file.path().strip_prefix(&source).unwrap().with_extension("");
+        let parts: Vec<&str> = path.iter().map(|part| part.to_str().unwrap()).collect();
+        if parts.contains(&"tests") || ["lib", "main", "testing"].contains(&parts[0]) {
+            continue;
+        }
+        let place = modules.iter().position(|&module| module == parts[0]).expect("every module is in the table");
+        for rest in page(file.path()).split("crate::").skip(1) {
+            let used = rest.split(|c: char| !c.is_alphanumeric()).next().unwrap();
+            assert!(modules[..=place].contains(&used), "{} uses {used}", path.display());
+        }
     }
 }

@@ -17,9 +17,11 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::time::Instant;
 
+/// Several times the largest script that the simulator keeps under the default memory limit.
 const MAX_TRACE_BYTES: u64 = 256 << 20;
 /// Leaves room for the rest of a file's name within the usual 255 bytes.
 const LONGEST_NAME_PART: usize = 80;
+/// `init` only tries properties out, and has no flag for its memory.
 const INIT_MEMORY: usize = 1 << 30;
 
 pub fn verify(arguments: &arguments::Verify) -> Result<Status> {
@@ -37,31 +39,31 @@ pub fn verify(arguments: &arguments::Verify) -> Result<Status> {
         let questions = Questions::new(&spec, &image)?;
         Ok(verify::verify(&image, questions, !arguments.no_checks, settings))
     });
-    let verbosity = if arguments.verbose {
-        Verbosity::Verbose
-    } else if arguments.quiet {
-        Verbosity::Quiet
-    } else {
-        Verbosity::Normal
-    };
-    let printed = render(&results, arguments.format, verbosity).and_then(|report| output::print(&report));
-    let written = arguments.report.iter().map(|(format, path)| {
-        output::write_file(
-            path,
-            anstream::adapter::strip_str(&render(&results, *format, verbosity)?).to_string().as_bytes(),
-        )
-    });
-    let saved = arguments.traces.iter().map(|folder| save_traces(&results, folder));
-    let errors: Vec<anyhow::Error> =
-        [printed].into_iter().chain(written).chain(saved).filter_map(Result::err).collect();
-    errors.iter().for_each(|error| output::complain(&format!("{error:#}")));
     let status = |answer: &Answer| match answer.verdict {
         Verdict::Unknown => Status::Undecided,
         _ if answer.is_unexpected() => Status::Unexpected,
         _ => Status::AsExpected,
     };
     let verdicts = worst(&results, |answers| answers.iter().map(status).max().unwrap_or(Status::AsExpected));
+    let errors = publish(&results, arguments);
+    errors.iter().for_each(|error| output::complain(&format!("{error:#}")));
     Ok(if errors.is_empty() { verdicts } else { Status::BadInput })
+}
+
+/// Prints and writes the reports and the traces, and returns what has gone wrong.
+fn publish(results: &[ImageResult], arguments: &arguments::Verify) -> Vec<anyhow::Error> {
+    let verbosity = match (arguments.verbose, arguments.quiet) {
+        (true, _) => Verbosity::Verbose,
+        (_, true) => Verbosity::Quiet,
+        _ => Verbosity::Normal,
+    };
+    let printed = render(results, arguments.format, verbosity).and_then(|report| output::print(&report));
+    let written = arguments.report.iter().map(|(format, path)| {
+        let plain = anstream::adapter::strip_str(&render(results, *format, verbosity)?).to_string();
+        output::write_file(path, plain.as_bytes())
+    });
+    let saved = arguments.traces.iter().map(|folder| save_traces(results, folder));
+    [printed].into_iter().chain(written).chain(saved).filter_map(Result::err).collect()
 }
 
 fn worst<T>(results: &[ImageResult<T>], status: impl Fn(&T) -> Status) -> Status {
@@ -133,13 +135,8 @@ pub fn replay(arguments: &arguments::Replay) -> Result<Status> {
     );
     let (recording, deadline) =
         (saved.recording().with_context(|| name.to_string())?, Deadline::new(arguments.timeout, batch::interruption()));
-    let Ok(story) = Story::tell(
-        &image,
-        recording,
-        None,
-        Detail { every_instruction: arguments.verbose, waveform: false },
-        &deadline,
-    ) else {
+    let detail = Detail { every_instruction: arguments.verbose, waveform: false };
+    let Ok(story) = Story::tell(&image, recording, None, detail, &deadline) else {
         output::complain(&format!("{name}: the replay was stopped before its end; try a longer --timeout"));
         return Ok(Status::Undecided);
     };
@@ -149,10 +146,7 @@ pub fn replay(arguments: &arguments::Replay) -> Result<Status> {
     let report = if arguments.format == PlainFormat::Json {
         let result =
             ImageResult { path: arguments.image.clone(), outcome: Ok(story), seconds: started.elapsed().as_secs_f64() };
-        json::envelope(
-            &[result],
-            |story| serde_json::json!({"name": saved.name, "verdict": saved.verdict, "trace": story.map(json::Trace::from)}),
-        )?
+        json::replayed(result, &saved.name, &saved.verdict)?
     } else {
         let title = printable(&format!("{name}: replayed: `{}` {}", saved.name, saved.verdict));
         let rows = if arguments.verbose { usize::MAX } else { report::trace::SHORT_ROWS };

@@ -8,11 +8,12 @@ use super::{Ternary, ones};
 
 /// The size of a memory: four subtrees of 8 x 8 leaves of 16 cells.
 pub const CELLS: usize = 4096;
+/// A leaf and an inner node are both 32 bytes.
 const LEAF_CELLS: usize = 16;
 const FAN_OUT: usize = 8;
 /// The leaves with the registers, and with SP and SREG, change in nearly every step and hang from the root directly.
 const HOT_LEAVES: [usize; 3] = [0, 1, 5];
-const HOT_MASK: u64 = 0b10_0011;
+const HOT_MASK: u64 = 1 << HOT_LEAVES[0] | 1 << HOT_LEAVES[1] | 1 << HOT_LEAVES[2];
 /// Marks the id of a node that only a scratch holds.
 const LOCAL: u32 = 1 << 31;
 

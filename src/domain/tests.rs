@@ -3,7 +3,7 @@
 use super::*;
 use crate::chip::alu::{AluOp, Multiplication};
 use crate::testing::seeded;
-use proptest::prelude::*;
+use proptest::{collection::vec, prelude::*, sample::Index};
 
 use AluOp::*;
 const ALU_OPS: [AluOp; 23] = [
@@ -33,7 +33,7 @@ fn ternary() -> impl Strategy<Value = Ternary> {
 }
 
 fn byte_set() -> impl Strategy<Value = ByteSet> {
-    prop::collection::vec(any::<u8>(), 1..60).prop_map(ByteSet::from_iter)
+    vec(any::<u8>(), 1..60).prop_map(ByteSet::from_iter)
 }
 
 fn covers(wide: Ternary, narrow: Ternary) -> bool {
@@ -55,7 +55,8 @@ proptest! {
     #[test]
     fn ternary_operations_are_sound_and_the_best_possible(a in ternary(), b in ternary(), carry in ternary()) {
         let carry = carry.masked(1);
-        let all = a.bytes().flat_map(|a| b.bytes().flat_map(move |b| carry.bytes().map(move |carry| operations(a, b, carry))));
+        let pairs = a.bytes().flat_map(|a| b.bytes().map(move |b| (a, b)));
+        let all = pairs.flat_map(|(a, b)| carry.bytes().map(move |carry| operations(a, b, carry)));
         let all = all.map(|results| results.into_iter().map(Ternary::from).collect::<Vec<_>>());
         let best = all.reduce(|x, y| x.iter().zip(y).map(|(x, y)| x.join(y)).collect()).unwrap();
         let results = operations(a, b, carry);
@@ -64,13 +65,13 @@ proptest! {
     }
 
     #[test]
-    fn the_alu_is_sound_and_monotone(a in ternary(), b in ternary(), sreg in ternary(), lost: [u8; 3], picked: [u8; 3]) {
+    fn the_alu_is_sound_and_monotone(narrow in [ternary(), ternary(), ternary()], lost: [u8; 3], picked: [u8; 3]) {
         let everything = |[a, b, sreg]: [Ternary; 3]| [operations(a, b, sreg.masked(1)), alu(a, b, sreg)].concat();
-        let narrow = [a, b, sreg];
         let wide = std::array::from_fn(|i| narrow[i].forgetting(lost[i]));
         let single = std::array::from_fn(|i| (narrow[i].min() | picked[i] & narrow[i].unknown()).into());
         for (outer, inner) in [(wide, narrow), (narrow, single)] {
-            prop_assert!(everything(outer).into_iter().zip(everything(inner)).all(|(outer, inner)| covers(outer, inner)));
+            let mut results = everything(outer).into_iter().zip(everything(inner));
+            prop_assert!(results.all(|(outer, inner)| covers(outer, inner)));
         }
     }
 
@@ -103,7 +104,17 @@ proptest! {
     }
 
     #[test]
-    fn a_store_gives_back_what_was_saved(writes in prop::collection::vec((0..CELLS, ternary(), any::<prop::sample::Index>()), 1..60)) {
+    fn roots_are_numbered_in_the_order_of_their_arrival(pairs in vec((0..40u32, 0..20u32), 0..2000)) {
+        let (mut roots, mut expected) = (Roots::default(), indexmap::IndexSet::new());
+        for root in pairs.into_iter().map(|(pc, subtree)| [pc, 0, 0, 0, subtree, 0, 0, 0]) {
+            prop_assert_eq!(roots.find(&root, Hash::of(&root)), expected.get_index_of(&root).map(|id| id as u32));
+            prop_assert_eq!(roots.intern(&root, Hash::of(&root)), expected.insert_full(root).0 as u32);
+        }
+        prop_assert!(roots.as_slice().iter().eq(&expected));
+    }
+
+    #[test]
+    fn a_store_gives_back_what_was_saved(writes in vec((0..CELLS, ternary(), any::<Index>()), 1..60)) {
         let (mut store, mut scratch, mut memory) = (NodeStore::default(), Scratch::default(), Memory::default());
         let mut saved: Vec<(Root, Vec<Ternary>)> = Vec::new();
         for (cell, value, earlier) in writes {

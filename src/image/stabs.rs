@@ -50,50 +50,67 @@ fn split(text: &str) -> Option<(&str, &str)> {
     text.match_indices(':').find(is_single).map(|(at, _)| (&text[..at], &text[at + 1..]))
 }
 
+/// Where in the source the entries that are being read belong.
+#[derive(Default)]
+struct Scope<'s> {
+    folder: &'s str,
+    file: usize,
+    function: Option<String>,
+    /// The address of the function, from which its lines count.
+    start: Option<u32>,
+}
+
 pub fn read(table: &[u8], strings: &[u8], symbols: &Symbols, debug: &mut DebugInfo) {
-    let mut types = TypeTable::default();
-    let (mut folder, mut file, mut function, mut start) = ("", 0, None, None);
+    let (mut types, mut scope) = (TypeTable::default(), Scope::default());
     for stab in entries(table, strings) {
-        match stab.kind {
-            SOURCE_FILE if stab.text.is_empty() || stab.text.ends_with('/') => (folder, start) = (stab.text, None),
-            SOURCE_FILE | INCLUDED_FILE => {
-                file = debug.add_file(Path::new(folder).join(stab.text).display().to_string());
+        match (stab.kind, scope.start) {
+            (SOURCE_FILE, _) if stab.text.is_empty() || stab.text.ends_with('/') => {
+                (scope.folder, scope.start) = (stab.text, None)
+            }
+            (SOURCE_FILE | INCLUDED_FILE, _) => {
+                scope.file = debug.add_file(Path::new(scope.folder).join(stab.text).display().to_string());
                 if stab.kind == SOURCE_FILE {
                     types.begin_unit();
                 }
             }
-            HEADER_BEGIN | HEADER_REPEATED => types.add_header(stab.text, stab.value, stab.kind == HEADER_REPEATED),
-            FUNCTION if stab.text.is_empty() => {
-                start.take().into_iter().for_each(|start: u32| debug.end_lines(start.saturating_add(stab.value)))
+            (HEADER_BEGIN | HEADER_REPEATED, _) => {
+                types.add_header(stab.text, stab.value, stab.kind == HEADER_REPEATED)
             }
-            LINE => start
-                .into_iter()
-                .for_each(|start| debug.add_line(start.saturating_add(stab.value), file, stab.line.into(), 0)),
-            FUNCTION | GLOBAL | STATIC_DATA | STATIC_BSS | LOCAL | PARAMETER | REGISTER => {
-                let Some((name, rest)) = split(stab.text) else { continue };
-                let of = types.read(name, rest.trim_start_matches(|c: char| c.is_ascii_alphabetic()), debug);
-                let address = match stab.kind {
-                    FUNCTION if rest.starts_with(['F', 'f']) => {
-                        // Functions that the linker dropped are left at address 0.
-                        (function, start) =
-                            (Some(Symbol::new(name, 0, 0).name), Some(stab.value).filter(|&start| start != 0));
-                        None
-                    }
-                    GLOBAL => global(symbols, name),
-                    STATIC_DATA | STATIC_BSS => data_address(stab.value.into()),
-                    _ => None,
-                };
-                if let (Some(address), Some(of)) = (address, of) {
-                    debug.variables.push(Variable {
-                        address,
-                        of,
-                        function: function.clone().filter(|_| rest.starts_with('V')),
-                    });
-                }
+            (FUNCTION, Some(start)) if stab.text.is_empty() => {
+                debug.end_lines(start.saturating_add(stab.value));
+                scope.start = None;
+            }
+            (LINE, Some(start)) => debug.add_line(start.saturating_add(stab.value), scope.file, stab.line.into(), 0),
+            (FUNCTION | GLOBAL | STATIC_DATA | STATIC_BSS | LOCAL | PARAMETER | REGISTER, _) => {
+                let variable = declare(&stab, &mut scope, &mut types, symbols, debug);
+                debug.variables.extend(variable);
             }
             _ => {}
         }
     }
+}
+
+/// Reads the types that a declaration defines, and returns its variable if that is a static or a global.
+fn declare(
+    stab: &Stab,
+    scope: &mut Scope,
+    types: &mut TypeTable,
+    symbols: &Symbols,
+    debug: &mut DebugInfo,
+) -> Option<Variable> {
+    let (name, rest) = split(stab.text)?;
+    let of = types.read(name, rest.trim_start_matches(|c: char| c.is_ascii_alphabetic()), debug);
+    if stab.kind == FUNCTION && rest.starts_with(['F', 'f']) {
+        scope.function = Some(Symbol::new(name, 0, 0).name);
+        // Functions that the linker dropped are left at address 0.
+        scope.start = Some(stab.value).filter(|&start| start != 0);
+    }
+    let address = match stab.kind {
+        GLOBAL => global(symbols, name),
+        STATIC_DATA | STATIC_BSS => data_address(stab.value.into()),
+        _ => None,
+    };
+    Some(Variable { address: address?, of: of?, function: scope.function.clone().filter(|_| rest.starts_with('V')) })
 }
 
 /// A global's stab has no address. Link-time optimisation may have made its symbol a static.

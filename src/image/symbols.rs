@@ -77,7 +77,9 @@ impl Symbols {
     /// Whether an address lies in what avr-libc runs between the vectors and `main`.
     pub fn is_start_up(&self, address: ByteAddress) -> bool {
         let at = |name: &str| Some(u32::from(self.code.iter().find(|symbol| symbol.linked_name == name)?.address));
-        let is_unnamed = self.code_at(address).is_none_or(|symbol| symbol.name.starts_with("__") && symbol.size == 0);
+        let is_unnamed = self
+            .code_at(address)
+            .is_none_or(|symbol| symbol.size == 0 && (symbol.name.starts_with("__") || symbol.name.starts_with('.')));
         is_unnamed
             && at("__init").zip(at("__bad_interrupt")).is_some_and(|(start, end)| (start..end).contains(&address.0))
     }

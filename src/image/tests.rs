@@ -2,7 +2,8 @@
 
 use super::*;
 use crate::testing::{project_file, seeded};
-use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::{collection::vec, prelude::*};
 
 fn read(name: &str) -> Vec<u8> {
     std::fs::read(project_file(name)).unwrap()
@@ -66,6 +67,13 @@ fn both_kinds_of_debug_information_give_source_lines() {
     }
 }
 
+#[test]
+fn a_local_label_of_the_c_library_is_start_up_code() {
+    let labels = [("__init", 0x68), (".do_clear_bss_start", 0x7E), ("__bad_interrupt", 0x8C)];
+    let symbols = Symbols::new(labels.map(|(name, address)| Symbol::new(name, address, 0)).into(), Vec::new());
+    assert_eq!([0x84, 0x8C].map(|address| symbols.is_start_up(ByteAddress(address))), [true, false]);
+}
+
 const FUZZED: [&str; 4] = [
     "tests/fixtures/types-dwarf.elf",
     "tests/fixtures/types-stabs.elf",
@@ -77,7 +85,7 @@ proptest! {
     #![proptest_config(seeded(4000))]
 
     #[test]
-    fn damage_gives_an_image_or_an_error(name in prop::sample::select(&FUZZED[..]), damage in prop::collection::vec(any::<(prop::sample::Index, u8)>(), 1..30)) {
+    fn damage_gives_an_image_or_an_error(name in select(&FUZZED[..]), damage in vec(any::<(Index, u8)>(), 1..30)) {
         let mut bytes = read(name);
         damage.into_iter().for_each(|(index, byte)| *index.get_mut(&mut bytes) = byte);
         match Image::parse(&bytes) {

@@ -46,11 +46,20 @@ impl Checker<'_> {
             self.sure(formula)?;
             self.sure(!formula)?;
         }
-        let is_known = |[no, yes]: &[StateSet; 2]| no.count_ones(..) + yes.count_ones(..) == no.len().max(yes.len());
-        if self.graph.is_exact() && self.graph.expanded() < self.graph.states() && self.labels.iter().all(is_known) {
-            // Nothing else is left to blame, which saves a search of the whole graph.
+        if self.only_lacks_states() {
+            // That saves a search of the whole graph.
             return Ok(Diagnosis { met_frontier: true, ..Diagnosis::default() });
         }
+        self.search(formulas, states)
+    }
+
+    /// Whether nothing but the frontier is there to blame.
+    fn only_lacks_states(&self) -> bool {
+        let is_known = |[no, yes]: &[StateSet; 2]| no.count_ones(..) + yes.count_ones(..) == no.len().max(yes.len());
+        self.graph.is_exact() && self.graph.expanded() < self.graph.states() && self.labels.iter().all(is_known)
+    }
+
+    fn search(&self, formulas: &[Formula], states: Range<usize>) -> Result<Diagnosis, OutOfTime> {
         let mut seen = vec![StateSet::new(); self.formulas.count() / 2];
         let mut queue = VecDeque::new();
         let mut visit = |queue: &mut VecDeque<(Formula, usize)>, formula: Formula, state: usize| {

@@ -7,7 +7,9 @@ use super::parity::Block;
 use super::paths::{Attractor, Haven, View};
 use super::{Checker, Edge, Formula, Marks, Node, Quantifier};
 use crate::deadline::OutOfTime;
+use crate::domain::ones;
 use rustc_hash::FxHashMap;
+use std::collections::hash_map::Entry;
 use std::ops::Range;
 
 /// A fair cycle that has not closed after so many laps of the whole graph is not worth showing.
@@ -34,6 +36,35 @@ struct Walk<'w, 'c, F> {
     state: usize,
     /// The marks of each move so far.
     marks: Vec<Marks>,
+}
+
+/// What a walk has done about each obligation.
+#[derive(Default)]
+struct Debts {
+    /// The number of moves up to the latest stall, and up to the latest progress.
+    stalled_at: [usize; 32],
+    served_at: [usize; 32],
+    /// The obligations that are owed. The one that has waited longest comes first, and is served first.
+    waiting: Vec<usize>,
+}
+
+impl Debts {
+    /// Notes the marks of the last of so many moves.
+    fn note(&mut self, marks: Marks, obligations: u32, moves: usize) {
+        for index in ones((obligations & marks.progress).into()) {
+            self.served_at[index] = moves;
+            self.waiting.retain(|&other| other != index);
+        }
+        for index in ones((obligations & marks.owed()).into()) {
+            self.stalled_at[index] = moves;
+            self.waiting.extend((!self.waiting.contains(&index)).then_some(index));
+        }
+    }
+
+    /// Whether the moves after the first so many can be repeated for ever.
+    fn is_fair_since(&self, moves: usize) -> bool {
+        self.stalled_at.iter().zip(self.served_at).all(|(&stalled, served)| stalled <= moves || served > moves)
+    }
 }
 
 /// Why a walk has stopped early.
@@ -160,25 +191,22 @@ impl<F: Follower> Walk<'_, '_, F> {
     fn circle(&mut self, haven: &Haven, obligations: u32) -> Result<Option<Ending>, Halt> {
         let (paths, graph) = (self.checker.paths(View::Must), self.checker.graph);
         let (mut first_visits, mut ranks_for) = (FxHashMap::default(), FxHashMap::default());
-        // For each obligation, the number of moves up to its latest stall and up to its latest progress.
-        let mut latest = [(0, 0); 32];
-        let mut waiting: Vec<usize> = Vec::new();
+        let mut debts = Debts::default();
         for _ in 0..=MOST_LAPS * graph.states() {
             if haven.exits.contains(self.state) {
                 return Ok(None);
             }
             let start = *first_visits.entry(self.state).or_insert(self.marks.len());
-            if start < self.marks.len() && latest.iter().all(|&(stall, progress)| stall <= start || progress > start) {
+            if start < self.marks.len() && debts.is_fair_since(start) {
                 return Ok(Some(Ending::Loop(start)));
             }
             let is_allowed = |choice: &Range<usize>| paths.is_allowed(haven, choice);
-            for &index in &waiting {
-                if let std::collections::hash_map::Entry::Vacant(entry) = ranks_for.entry(index) {
+            for &index in &debts.waiting {
+                if let Entry::Vacant(entry) = ranks_for.entry(index) {
                     entry.insert(ranks(&paths.discharging(haven, 1 << index)?));
                 }
             }
-            // The obligation that has waited longest is served first.
-            match waiting.iter().find(|index| ranks_for[index][self.state] != u32::MAX) {
+            match debts.waiting.iter().find(|index| ranks_for[index][self.state] != u32::MAX) {
                 Some(index) => {
                     self.take_cheapest(is_allowed, |edge| match graph.marks(edge).progress >> index & 1 {
                         1 => 0,
@@ -188,16 +216,7 @@ impl<F: Follower> Walk<'_, '_, F> {
                 None => self
                     .take_cheapest(is_allowed, |edge| u32::from(!first_visits.contains_key(&(edge.target as usize))))?,
             }
-            let marks = self.marks[self.marks.len() - 1];
-            for index in crate::domain::ones((obligations & (marks.stalls | marks.progress)).into()) {
-                if marks.progress >> index & 1 == 1 {
-                    latest[index].1 = self.marks.len();
-                    waiting.retain(|&other| other != index);
-                } else {
-                    latest[index].0 = self.marks.len();
-                    waiting.extend((!waiting.contains(&index)).then_some(index));
-                }
-            }
+            debts.note(self.marks[self.marks.len() - 1], obligations, self.marks.len());
         }
         Ok(Some(Ending::NoReturn))
     }

@@ -4,7 +4,7 @@
 //! outermost binder that recurs in it is a greatest fixed point.
 
 use super::graph::Predecessors;
-use super::{Fixpoint, Formula, Formulas, Graph, Node, Quantifier, StateSet};
+use super::{Edge, Fixpoint, Formula, Formulas, Graph, Node, Quantifier, StateSet};
 use crate::deadline::{Deadline, OutOfTime};
 
 const PROVER: usize = 0;
@@ -47,9 +47,18 @@ impl Block {
     }
 }
 
+#[derive(Clone, Copy)]
+enum Operand<'o> {
+    /// The part of the block at this position.
+    Part(usize),
+    /// A formula outside the block, with the states where it is sure.
+    Leaf(&'o StateSet),
+}
+
 /// The vertices are one for each part and state, then a won and a lost one, then one for each hyper-transition.
 pub struct Game {
     states: usize,
+    won: usize,
     offsets: Vec<u32>,
     targets: Vec<u32>,
     refuter_moves: StateSet,
@@ -73,49 +82,60 @@ impl Game {
         deadline: &Deadline,
     ) -> Result<Self, OutOfTime> {
         let states = graph.states();
-        let (won, lost) = (block.parts.len() * states, block.parts.len() * states + 1);
         let mut game = Self {
             states,
+            won: block.parts.len() * states,
             offsets: vec![0],
             targets: Vec::new(),
             refuter_moves: StateSet::new(),
             by_priority: Vec::new(),
         };
-        let mut forks: Vec<Vec<usize>> = Vec::new();
+        let mut forks = Vec::new();
         for &(part, _) in &block.parts {
             let node = formulas[part];
             let operands = node.operands().chain(if let Node::Variable(binder) = node { Some(binder) } else { None });
-            let operands: Vec<Result<usize, &StateSet>> =
-                operands.map(|operand| block.position(operand).ok_or_else(|| leaf(operand))).collect();
-            let vertex = |operand: Result<usize, &StateSet>, state: usize| match operand {
-                Ok(position) => position * states + state,
-                Err(sure) => [lost, won][usize::from(sure.contains(state))],
-            };
+            let operand = |operand| block.position(operand).map_or_else(|| Operand::Leaf(leaf(operand)), Operand::Part);
+            let operands: Vec<Operand> = operands.map(operand).collect();
             for state in 0..states {
                 deadline.poll(state)?;
-                let after = |edge: &super::Edge| vertex(operands[0], edge.target as usize);
-                match node {
-                    Node::Next(..) if graph.is_open(state) => game.add(PROVER, [lost]),
-                    Node::Next(Quantifier::All, _) => game.add(REFUTER, graph.edges(state).iter().map(after)),
-                    Node::Next(Quantifier::Exists, _) => game.add(
-                        PROVER,
-                        graph.moves(state).map(|outcomes| match outcomes {
-                            [only] => after(only),
-                            _ => {
-                                forks.push(outcomes.iter().map(after).collect());
-                                lost + forks.len()
-                            }
-                        }),
-                    ),
-                    Node::And(..) => game.add(REFUTER, operands.iter().map(|&operand| vertex(operand, state))),
-                    _ => game.add(PROVER, operands.iter().map(|&operand| vertex(operand, state))),
-                }
+                game.add_vertex(node, &operands, graph, state, &mut forks);
             }
         }
-        [won, lost].into_iter().for_each(|sink| game.add(PROVER, [sink]));
+        [game.won, game.won + 1].into_iter().for_each(|sink| game.add(PROVER, [sink]));
         forks.into_iter().for_each(|outcomes| game.add(REFUTER, outcomes));
         game.assign_priorities(block, formulas);
         Ok(game)
+    }
+
+    /// Adds the vertex of a part in a state. The outcomes of its hyper-transitions go into `forks`, for later vertices.
+    fn add_vertex(
+        &mut self,
+        node: Node,
+        operands: &[Operand],
+        graph: &Graph,
+        state: usize,
+        forks: &mut Vec<Vec<usize>>,
+    ) {
+        let (states, won, lost) = (self.states, self.won, self.won + 1);
+        let vertex = |operand: Operand, state: usize| match operand {
+            Operand::Part(position) => position * states + state,
+            Operand::Leaf(sure) => [lost, won][usize::from(sure.contains(state))],
+        };
+        let after = |edge: &Edge| vertex(operands[0], edge.target as usize);
+        let after_move = |outcomes: &[Edge]| match outcomes {
+            [only] => after(only),
+            _ => {
+                forks.push(outcomes.iter().map(after).collect());
+                lost + forks.len()
+            }
+        };
+        match node {
+            Node::Next(..) if graph.is_open(state) => self.add(PROVER, [lost]),
+            Node::Next(Quantifier::All, _) => self.add(REFUTER, graph.edges(state).iter().map(after)),
+            Node::Next(Quantifier::Exists, _) => self.add(PROVER, graph.moves(state).map(after_move)),
+            Node::And(..) => self.add(REFUTER, operands.iter().map(|&operand| vertex(operand, state))),
+            _ => self.add(PROVER, operands.iter().map(|&operand| vertex(operand, state))),
+        }
     }
 
     fn vertices(&self) -> usize {
@@ -139,9 +159,7 @@ impl Game {
                 self.by_priority[priority].insert_range(position * self.states..(position + 1) * self.states);
             }
         }
-        [PROVER, REFUTER]
-            .into_iter()
-            .for_each(|winner| self.by_priority[winner].insert(block.parts.len() * self.states + winner));
+        [PROVER, REFUTER].into_iter().for_each(|winner| self.by_priority[winner].insert(self.won + winner));
     }
 
     fn successors(&self, vertex: usize) -> impl Iterator<Item = u32> {

@@ -1,4 +1,4 @@
-//! The two questions behind all of CTL, in linear time each: can a path reach a goal, and can it stay in a set for ever.
+//! The two questions behind all of CTL, each in linear time: can a path reach a goal, and can it stay in a set.
 //!
 //! Invariant: in the `Must` view a "yes" is true of every concrete state; in the `May` view a "no" is.
 

@@ -173,6 +173,7 @@ impl Plain<'_> {
     fn fair_release(&self, sure: bool, release: &Set, hold: &Set) -> Result<Set, OutOfTime> {
         let graph = self.graph;
         let choices = |state: usize| graph.edges(state).split_inclusive(move |edge| !sure || edge.ends_move());
+        let can = |state: usize, test: &dyn Fn(&Edge) -> bool| choices(state).any(|choice| choice.iter().all(test));
         let may_end = |state: usize| hold[state] && (release[state] || (!sure && graph.is_open(state)));
         let obligations: Vec<u32> = ones(graph.obligations().into()).map(|index| 1 << index).collect();
         // For each obligation, the states from which progress on it can still be made.
@@ -180,23 +181,18 @@ impl Plain<'_> {
         loop {
             let is_allowed = |edge: &Edge, haven: &Set| {
                 let (target, owed) = (edge.target as usize, graph.marks(*edge).owed());
-                haven[target]
-                    && obligations
-                        .iter()
-                        .zip(&discharging)
-                        .all(|(obligation, states)| owed & obligation == 0 || states[target])
+                let mut served = obligations.iter().zip(&discharging);
+                haven[target] && served.all(|(obligation, states)| owed & obligation == 0 || states[target])
             };
-            haven = self.sweep(haven, |state, set| {
-                set[state]
-                    && (may_end(state) || choices(state).any(|choice| choice.iter().all(|edge| is_allowed(edge, set))))
-            })?;
+            let stays =
+                |state: usize, set: &Set| set[state] && (may_end(state) || can(state, &|edge| is_allowed(edge, set)));
+            haven = self.sweep(haven, stays)?;
+            let is_allowed = |edge: &Edge| is_allowed(edge, &haven);
             let discharges = |&obligation: &u32| {
+                let is_good =
+                    |edge: &Edge, set: &Set| set[edge.target as usize] || graph.marks(*edge).progress & obligation != 0;
                 self.sweep((0..hold.len()).map(may_end).collect(), |state, set| {
-                    let is_good = |edge: &Edge| {
-                        is_allowed(edge, &haven)
-                            && (set[edge.target as usize] || graph.marks(*edge).progress & obligation != 0)
-                    };
-                    set[state] || (haven[state] && choices(state).any(|choice| choice.iter().all(is_good)))
+                    set[state] || (haven[state] && can(state, &|edge| is_allowed(edge) && is_good(edge, set)))
                 })
             };
             let updated = obligations.iter().map(discharges).collect::<Result<Vec<Set>, OutOfTime>>()?;
@@ -205,9 +201,6 @@ impl Plain<'_> {
             }
             discharging = updated;
         }
-        self.sweep(haven, |state, set| {
-            set[state]
-                || (hold[state] && choices(state).any(|choice| choice.iter().all(|edge| set[edge.target as usize])))
-        })
+        self.sweep(haven, |state, set| set[state] || (hold[state] && can(state, &|edge| set[edge.target as usize])))
     }
 }

@@ -17,6 +17,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 /// A space of so many states is started afresh when goals drop out, since it may be large only for their sake.
 const RESTART_FROM: usize = 20_000;
+/// Enough to tell which variable varies most, and few enough to look at every byte of RAM in each.
 const SAMPLED_STATES: usize = 512;
 
 pub struct RefinementEngine<'p> {

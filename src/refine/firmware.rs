@@ -98,10 +98,10 @@ impl Automaton for Firmware<'_> {
         states: &[State],
         meanwhile: impl FnOnce() + Send,
     ) -> Result<(Vec<Expansions>, u64), OutOfTime> {
-        let mut expander = std::mem::take(&mut self.expander);
-        let chunks = expander.expand(self.context(), states, meanwhile);
-        self.expander = expander;
-        Ok(self.expander.gather(&mut self.store, chunks?))
+        let Self { problem, precision, observed, store, stretches, expander, .. } = self;
+        let context = Context { problem, precision, observed, store, stretches: *stretches };
+        let chunks = expander.expand(context, states, meanwhile)?;
+        Ok(expander.gather(store, chunks))
     }
 
     fn label(&self, states: &[State], first: usize, labels: &mut Labels) -> Result<(), OutOfTime> {

@@ -12,6 +12,7 @@ mod expander;
 mod firmware;
 mod follow;
 mod labeller;
+mod moves;
 mod precision;
 mod refiner;
 mod runner;

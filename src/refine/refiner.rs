@@ -11,16 +11,21 @@ use rustc_hash::FxHashMap;
 
 /// The first check comes after so many states, so that an unknown branch is refined before it multiplies them.
 const FIRST_LIMIT: usize = 128;
+/// The checks of parts of a space then cost at most four thirds of the last of them.
 const LIMIT_GROWTH: usize = 4;
 /// Counters are decayed only once the space is too large to be built again and again.
 const DECAY_FROM: usize = 32_768;
 /// When one in so many states forks, it is the forks that make the space large.
 const FORKING_SHARE: usize = 64;
+/// Culprits at one location mostly have one cause, and each cone may be as costly as its path is long.
 const CULPRITS_PER_LOCATION: usize = 4;
+/// Enough to refine many locations before the space is built again, and to keep threads busy.
 const CULPRITS_PER_ROUND: usize = 64;
+/// See `Engine::advance`.
 const NANOS_PER_STATE_CHECKED: u64 = 80;
-/// What a model check needs beside the space, for each edge and each state.
-const CHECK_BYTES: (usize, usize) = (4, 24);
+/// What a model check needs beside the space: predecessors, and the queues and ranks of a search.
+const CHECK_BYTES_PER_EDGE: usize = 4;
+const CHECK_BYTES_PER_STATE: usize = 24;
 
 pub struct Question {
     pub formula: Formula,
@@ -64,8 +69,8 @@ impl<A: Automaton> Refiner<A> {
         let graph = self.space.graph();
         self.space.bytes()
             + self.automaton.bytes()
-            + CHECK_BYTES.0 * graph.all_edges().len()
-            + CHECK_BYTES.1 * graph.states()
+            + CHECK_BYTES_PER_EDGE * graph.all_edges().len()
+            + CHECK_BYTES_PER_STATE * graph.states()
     }
 
     /// Expands one batch of states, or checks and refines if that is due.
@@ -98,17 +103,17 @@ impl<A: Automaton> Refiner<A> {
             questions.iter().filter(|question| !question.is_passive).map(|question| question.formula).collect();
         let diagnosis = checker.diagnose(&active, self.space.initial())?;
         let settled = checker.into_settled(active.into_iter());
-        Ok(match self.adjust_precision(&diagnosis)? {
-            Some(changed) => {
-                self.space.restart(&mut self.automaton, changed, settled);
-                Progress::Working
-            }
-            None if diagnosis.met_frontier => {
-                self.limit *= LIMIT_GROWTH;
-                Progress::Working
-            }
-            None => Progress::Stuck(Dead::FullyRefined),
-        })
+        self.respond_to(&diagnosis, settled)
+    }
+
+    /// Changes the precision if that may help, and if not lets the space grow.
+    fn respond_to(&mut self, diagnosis: &Diagnosis, settled: Settled) -> Result<Progress, OutOfTime> {
+        match self.adjust_precision(diagnosis)? {
+            Some(changed) => self.space.restart(&mut self.automaton, changed, settled),
+            None if diagnosis.met_frontier => self.limit *= LIMIT_GROWTH,
+            None => return Ok(Progress::Stuck(Dead::FullyRefined)),
+        }
+        Ok(Progress::Working)
     }
 
     /// The verdicts that the space gives, if there are any.

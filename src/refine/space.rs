@@ -12,6 +12,7 @@ use crate::logic::{Graph, Labels, Settled, StateId};
 const LARGEST_BATCH: usize = 8192;
 /// A frontier of fewer states is not worth dividing.
 const SMALLEST_BATCH: usize = 256;
+/// See `Engine::advance`.
 const NANOS_PER_EDGE: u64 = 60;
 
 #[derive(Default)]

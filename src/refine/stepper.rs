@@ -1,15 +1,15 @@
-//! Expands one abstract state: runs its step once for each combination of answers, and groups the runs into moves.
+//! Expands one abstract state: runs its step once for each combination of answers.
 //!
 //! Invariant: a run goes on after its first step only through steps that have one successor and change no atom, and
 //! only if no formula counts steps. Such a stretch can be left out without any formula noticing.
 
-use super::automaton::{Footprint, State, Successor};
+use super::automaton::{Footprint, State};
 use super::precision::{Precision, footprint};
 use super::runner::{Cue, Runner, Turn};
 use super::workspace::Workspace;
 use crate::chip::hidden::STOP;
 use crate::chip::{Cell, Instruction, Pc, Step, Stop};
-use crate::domain::{Hash, NodeStore, Odometer, Value};
+use crate::domain::{NodeStore, Odometer, Value};
 use crate::logic::Marks;
 use crate::problem::{Observed, Problem};
 use std::ops::Range;
@@ -32,7 +32,7 @@ pub struct Context<'c> {
 /// One run from a state to a successor.
 pub struct Leaf {
     pub target: State,
-    marks: Marks,
+    pub marks: Marks,
     turns: Range<usize>,
     pub steps: u32,
     pub cues: Vec<Cue>,
@@ -51,12 +51,6 @@ pub struct Stepper<'s> {
     pub steps: u64,
     /// The additions that have been made and their results, if the caller has asked for them by making it `Some`.
     pub sums: Option<Vec<(Pc, u8)>>,
-}
-
-impl Leaf {
-    fn edge(&self) -> (State, Marks) {
-        (self.target, self.marks)
-    }
 }
 
 pub fn pc_of(state: &State) -> Pc {
@@ -85,6 +79,10 @@ impl<'s> Stepper<'s> {
 
     pub fn turns(&self, leaf: &Leaf) -> &[Turn] {
         &self.turns[leaf.turns.clone()]
+    }
+
+    pub fn has_forked(&self) -> bool {
+        self.turns.iter().any(|turn| turn.is_fork)
     }
 
     /// The cells of a stored state.
@@ -185,68 +183,6 @@ impl<'s> Stepper<'s> {
             _ => return,
         };
         sums.extend(self.runner.cells.get(Cell::r(register)).known().map(|sum| (pc, sum)));
-    }
-
-    /// The moves, each as the indices of its leaves.
-    pub fn moves(&self) -> Vec<Vec<usize>> {
-        let mut moves = if self.is_open { Vec::new() } else { self.group(0..self.leaves.len(), 0) };
-        let mut seen = rustc_hash::FxHashSet::default();
-        moves.retain(|leaves| self.outcomes(leaves).count() > 1 || seen.insert(self.leaves[leaves[0]].edge()));
-        moves
-    }
-
-    /// The outcomes of a move, each as the leaves that lead to it.
-    pub fn outcomes<'m>(&self, leaves: &'m [usize]) -> impl Iterator<Item = &'m [usize]> {
-        leaves.chunk_by(|&a, &b| self.leaves[a].edge() == self.leaves[b].edge())
-    }
-
-    /// The moves among leaves that agree in their first `depth` turns.
-    fn group(&self, leaves: Range<usize>, depth: usize) -> Vec<Vec<usize>> {
-        let Some(turn) = self.turns(&self.leaves[leaves.start]).get(depth) else { return vec![vec![leaves.start]] };
-        let mut start = leaves.start;
-        let branches =
-            self.leaves[leaves].chunk_by(|a, b| self.turns(a)[depth] == self.turns(b)[depth]).map(|branch| {
-                start += branch.len();
-                self.group(start - branch.len()..start, depth + 1)
-            });
-        if !turn.is_fork {
-            return branches.flatten().collect();
-        }
-        // Any way of picking a move in each branch is a move. Those that pick alike cover all leaves between them.
-        let branches: Vec<Vec<Vec<usize>>> = branches.collect();
-        let pick =
-            |index: usize| branches.iter().flat_map(|moves| &moves[index.min(moves.len() - 1)]).copied().collect();
-        (0..branches.iter().map(Vec::len).max().unwrap_or(0)).map(pick).collect()
-    }
-
-    /// Appends the edges of the expanded state.
-    #[inline]
-    pub fn successors(&self, successors: &mut Vec<Successor>) {
-        let successor = |leaf: &Leaf, ends_move| Successor {
-            state: leaf.target,
-            hash: Hash::of(&leaf.target),
-            marks: leaf.marks,
-            ends_move,
-        };
-        let is_plain = || {
-            self.leaves.len() == 1
-                || (self.leaves.len() <= 4 && self.are_distinct() && !self.turns.iter().any(|turn| turn.is_fork))
-        };
-        if !self.is_open && is_plain() {
-            return successors.extend(self.leaves.iter().map(|leaf| successor(leaf, true)));
-        }
-        for leaves in self.moves() {
-            successors.extend(
-                self.outcomes(&leaves).map(|alike| successor(&self.leaves[alike[0]], alike.last() == leaves.last())),
-            );
-        }
-    }
-
-    fn are_distinct(&self) -> bool {
-        self.leaves
-            .iter()
-            .enumerate()
-            .all(|(index, leaf)| self.leaves[..index].iter().all(|other| other.target != leaf.target))
     }
 }
 

@@ -3,13 +3,18 @@
 use super::Strategy;
 use super::automaton::{Automaton, Expansions, Footprint, State, Successor, Suspect};
 use super::refiner::{Progress, Question, Refiner};
+use super::runner::Cells;
+use super::workspace::Workspace;
+use crate::chip::registers::{MCUCR, SREG, TIFR0, UCSR0B};
+use crate::chip::{Cell, EventSet, Pc, Requests};
 use crate::deadline::{Deadline, OutOfTime};
-use crate::domain::{Hash, Ternary, Value};
+use crate::domain::{Hash, NodeStore, Ternary, Value};
 use crate::logic::{AtomId, Formulas, Labels, Marks, Node, Quantifier};
 use crate::testing::{answers, assemble, check, settings};
 use crate::threads::Threads;
 use crate::verify::Verdict::{Fails, Holds};
-use crate::verify::{Line, Settings};
+use crate::verify::{Answer, Line, Settings};
+use fastrand::Rng;
 
 const NEXT: [[u8; 2]; 8] =
     [[0b001, 0b011], [0b010; 2], [0b010, 0b110], [0b111; 2], [0b101; 2], [0b101; 2], [0b010, 0b110], [0b100, 0b101]];
@@ -123,27 +128,67 @@ fn refinement_takes_back_the_decay_of_a_popped_byte_and_a_dead_register() {
         &[("AF PORTB == 7", Holds)],
     );
     check(
-        "ldi r16, 0x07; ldi r30, 0x10; ldi r31, 0x00; wait: sbis PINB, 0; rjmp @wait; ld r18, Z; out PORTB, r18; end: rjmp @end",
+        "ldi r16, 0x07; ldi r30, 0x10; ldi r31, 0x00; wait: sbis PINB, 0; rjmp @wait; ld r18, Z
+        out PORTB, r18; end: rjmp @end",
         &[("AG EF PORTB == 7", Holds)],
     );
 }
 
 #[test]
 fn a_division_of_inputs_does_not_drown_in_unknown_branches() {
-    let divide = "top: in r24, PINB; andi r24, 0x03; ldi r22, 0x03; in r25, PINC; andi r25, 0x01; sub r26, r26; ldi r21, 0x11; rjmp @shift
-        round: rol r26; cp r26, r22; brcs @shift; sub r26, r22; shift: rol r24; rol r25; dec r21; brne @round; out PORTD, r26; rjmp @top";
+    let divide = "top: in r24, PINB; andi r24, 0x03; ldi r22, 0x03; in r25, PINC; andi r25, 0x01
+        sub r26, r26; ldi r21, 0x11; rjmp @shift
+        round: rol r26; cp r26, r22; brcs @shift; sub r26, r22; shift: rol r24; rol r25; dec r21
+        brne @round; out PORTD, r26; rjmp @top";
     check(divide, &[("nu Y. mu X. (PORTD == 2 && <> Y) || <> X", Holds), ("AG AX PORTD < 3", Holds)]);
 }
 
 #[test]
 fn results_do_not_depend_on_the_number_of_threads() {
-    let image =
-        assemble("ldi r18, 0x00; top: andi r18, 0x07; in r16, PINB; out PORTD, r16; ldi r16, 0x00; inc r18; rjmp @top");
-    let results = [1, 3].map(|threads| {
+    // The input keeps the frontier wide, and the handler and the counter keep adding nodes to the store.
+    let image = assemble(
+        "rjmp @main; .org 2; sts 0x200, r18; reti
+        main: ldi r18, 0x00; sbi EIMSK, 0; sei
+        top: andi r18, 0x03; in r16, PINB; out PORTD, r16; ldi r16, 0x00; inc r18; cpi r18, 0x04; brne @top
+        sbi PORTB, 0; end: rjmp @end",
+    );
+    let results = [1, 2, 5].map(|threads| {
         let settings = Settings { threads: Threads::new(threads), ..settings(Some(Strategy::Naive)) };
-        let answer = answers(&image, &["AG (PORTD == 3 -> AF PORTD == 77)"], &settings).remove(0);
-        (answer.verdict, answer.effort, answer.story.map(|story| story.recording.script))
+        let answers = answers(&image, &["AG PORTB < 2", "AG (PORTD == 3 -> AF PORTD == 77)"], &settings);
+        let result = |answer: Answer| (answer.verdict, answer.effort, answer.story.map(|story| story.recording.script));
+        answers.into_iter().map(result).collect::<Vec<_>>()
     });
-    assert!(results[0].1.states > 2000 && results[0].2.is_some());
-    assert_eq!(results[0], results[1]);
+    let [(Holds, effort, None), (Fails, _, Some(_))] = results[0][..] else { panic!("{:?}", results[0]) };
+    assert!(effort.states > 100_000, "{effort:?}");
+    assert!(results.iter().all(|result| *result == results[0]));
+}
+
+#[test]
+fn a_survey_is_recalled_only_for_the_same_peripherals() {
+    let (mut rng, mut store, mut workspace) = (Rng::with_seed(0), NodeStore::default(), Workspace::default());
+    let (mut states, mut recalled) = (Vec::new(), 0);
+    // A peripheral in each of the three parts of the tree that hold some, and two cells that are none.
+    let cells = [TIFR0, MCUCR, UCSR0B, SREG, Cell(0x100)];
+    let setting =
+        |workspace: &Workspace| cells[..3].iter().fold(0, |all, &cell| all << 1 | u32::from(workspace.get(cell).min()));
+    for _ in 0..5000 {
+        match rng.u8(..5) {
+            0 if !states.is_empty() => workspace.load(&store, &states[rng.usize(..states.len())]),
+            1 => workspace.roll_back(),
+            2 => {
+                let state = workspace.save(&store, Pc::RESET);
+                store.adopt(&mut workspace.scratch);
+                states.push(workspace.scratch.translate(&state));
+            }
+            _ => (&mut workspace).write(cells[rng.usize(..cells.len())], rng.u8(..2).into()),
+        }
+        let (pending, mut cells) = (EventSet(setting(&workspace)), &mut workspace);
+        let surveys = cells.surveys().unwrap();
+        if let Some(requests) = surveys.recall() {
+            assert_eq!(requests.pending, pending);
+            recalled += 1;
+        }
+        surveys.remember(Requests { pending, ..Requests::default() });
+    }
+    assert!(recalled > 4000, "{recalled}");
 }

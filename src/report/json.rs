@@ -50,7 +50,7 @@ struct Verdict<'r> {
 }
 
 #[derive(Serialize)]
-pub struct Trace<'r> {
+struct Trace<'r> {
     steps: u64,
     ending: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -192,6 +192,11 @@ pub fn envelope<'r, R, T: Serialize>(
         results: body(result.outcome.as_ref().ok()),
     };
     Ok(serde_json::to_string_pretty(&Report { schema: SCHEMA, images: results.iter().map(image).collect() })? + "\n")
+}
+
+/// The report of `replay`, for the trace that was saved under a name with a verdict.
+pub fn replayed(result: ImageResult<Story>, name: &str, verdict: &str) -> anyhow::Result<String> {
+    envelope(&[result], |story| serde_json::json!({"name": name, "verdict": verdict, "trace": story.map(Trace::from)}))
 }
 
 pub fn render(results: &[ImageResult]) -> anyhow::Result<String> {

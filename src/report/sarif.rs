@@ -67,7 +67,8 @@ fn flow(story: &Story, image: &str) -> Vec<Value> {
 }
 
 fn message(text: &str) -> Value {
-    json!({"text": text.replace('\\', "\\\\").replace('[', "\\[").replace(']', "\\]").replace('{', "{{").replace('}', "}}")})
+    let without_links = text.replace('\\', "\\\\").replace('[', "\\[").replace(']', "\\]");
+    json!({"text": without_links.replace('{', "{{").replace('}', "}}")})
 }
 
 fn location(path: &str, position: Option<(usize, usize)>) -> Value {

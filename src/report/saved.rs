@@ -118,6 +118,12 @@ impl End {
 }
 
 impl SavedWatch {
+    fn new(watch: &Watch) -> Self {
+        let field =
+            if let Term::Field(field) = watch.term { Some((field.first_bit, field.bits, field.signed)) } else { None };
+        Self { name: watch.name.clone(), field }
+    }
+
     fn watch(&self) -> Result<Watch> {
         let term = match self.field {
             None => Term::StackDepth,
@@ -134,14 +140,13 @@ impl SavedTrace {
     pub fn new(answer: &Answer, story: &Story) -> Self {
         let (recording, script) = (&story.recording, &story.recording.script);
         let (ending, loop_start) = super::json::ending(recording.ending);
-        let field = |term: &Term| {
-            if let Term::Field(field) = term { Some((field.first_bit, field.bits, field.signed)) } else { None }
-        };
         let answers = |(site, repeats): (&Site, &Vec<Repeat<problem::Answer>>)| Answers {
             address: site.pc.byte_address().0,
             asks: Asked::new(site.source),
             values: repeats.iter().map(|repeat| (repeat.item.value, repeat.item.matters, repeat.times)).collect(),
         };
+        let scheduled =
+            |repeat: &Repeat<Scheduled>| (repeat.item.after, repeat.item.event.name().to_owned(), repeat.times);
         Self {
             format: FORMAT.to_owned(),
             version: VERSION,
@@ -156,19 +161,11 @@ impl SavedTrace {
             ending: ending.to_owned(),
             loop_start,
             end: End::of(story),
-            watches: recording
-                .watches
-                .iter()
-                .map(|watch| SavedWatch { name: watch.name.clone(), field: field(&watch.term) })
-                .collect(),
+            watches: recording.watches.iter().map(SavedWatch::new).collect(),
             fill: script.fill,
             power_on: script.power_on.iter().map(|(cell, answer)| (cell.0, answer.value, answer.matters)).collect(),
             answers: script.answers.iter().map(answers).collect(),
-            schedule: script
-                .schedule
-                .iter()
-                .map(|repeat| (repeat.item.after, repeat.item.event.name().to_owned(), repeat.times))
-                .collect(),
+            schedule: script.schedule.iter().map(scheduled).collect(),
         }
     }
 

@@ -3,8 +3,9 @@
 //! Invariant: a figure is called the worst case only if a replayed run reaches it.
 
 use super::{json, plural};
+use crate::chip::Event;
 use crate::text::printable;
-use crate::verify::{ImageResult, StackResult, Story};
+use crate::verify::{ImageResult, Location, StackResult, Story, repetition};
 use serde::Serialize;
 
 /// The longest cycle of calls that is folded.
@@ -83,17 +84,14 @@ pub fn text(results: &[ImageResult<StackResult>]) -> String {
 
 /// The frames from the outermost in, with recursion folded.
 fn chain(story: &Story) -> Vec<String> {
-    let row = |((location, interrupt), bytes): (&(crate::verify::Location, Option<crate::chip::Event>), &u16)| {
+    let row = |((location, interrupt), bytes): (&(Location, Option<Event>), &u16)| {
         let cut = interrupt.map(|event| format!(", interrupted by {}", event.name())).unwrap_or_default();
         format!("  {bytes:5}  {} at {}{cut}", location.frame_name(), location.short())
     };
     let rows: Vec<String> = story.stack.iter().zip(&story.frame_bytes).rev().map(row).collect();
     let (mut folded, mut rest) = (Vec::new(), &rows[..]);
     while !rest.is_empty() {
-        let rounds =
-            |period: usize| (period, rest.chunks(period).take_while(|round| *round == &rest[..period]).count());
-        let (period, rounds) =
-            (1..=LONGEST_CYCLE.min(rest.len())).map(rounds).find(|&(_, rounds)| rounds > 2).unwrap_or((1, 1));
+        let (period, rounds) = repetition(rest, LONGEST_CYCLE, String::eq).unwrap_or((1, 1));
         folded.extend_from_slice(&rest[..period]);
         let lines = if period == 1 { "line".to_owned() } else { format!("{period} lines") };
         folded.extend((rounds > 1).then(|| format!("         ... the last {lines} {} times more", rounds - 1)));

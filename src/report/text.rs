@@ -11,7 +11,9 @@ use anstyle::{AnsiColor, Style};
 const BAD: Style = AnsiColor::Red.on_default().bold();
 const DOUBTFUL: Style = AnsiColor::Yellow.on_default().bold();
 const GOOD: Style = AnsiColor::Green.on_default();
-const PLAIN: Style = Style::new().bold();
+const ERROR: Severity = (BAD, "error");
+const WARNING: Severity = (DOUBTFUL, "warning");
+const NOTE: Severity = (Style::new().bold(), "note");
 /// A run that shows what was hoped for needs only its end.
 const WITNESS_ROWS: usize = 5;
 
@@ -23,22 +25,19 @@ pub enum Verbosity {
     Verbose,
 }
 
+type Severity = (Style, &'static str);
+
+/// What is said of one image.
+struct Section<'s> {
+    result: &'s ImageResult,
+    verbosity: Verbosity,
+    is_batch: bool,
+}
+
 pub fn render(results: &[ImageResult], verbosity: Verbosity) -> String {
     let is_batch = results.len() != 1;
-    let mut lines = Vec::new();
-    for result in results {
-        let shows_witnesses = verbosity == Verbosity::Verbose || (verbosity == Verbosity::Normal && !is_batch);
-        // What needs attention comes last, where it stays on the screen.
-        let (expected, others): (Vec<&Answer>, Vec<&Answer>) =
-            result.answers().iter().partition(|answer| answer.verdict == answer.expected);
-        let shows_witnesses =
-            shows_witnesses && (verbosity == Verbosity::Verbose || !others.iter().any(|answer| answer.is_unexpected()));
-        expected.iter().for_each(|answer| lines.extend(block(result, answer, verbosity, shows_witnesses, is_batch)));
-        lines.extend(attention(result, &others, verbosity, is_batch));
-        if !is_batch && verbosity > Verbosity::Quiet && result.outcome.is_ok() {
-            lines.extend(verdicts(result.answers()));
-        }
-    }
+    let mut lines: Vec<String> =
+        results.iter().flat_map(|result| Section { result, verbosity, is_batch }.lines()).collect();
     if is_batch {
         lines.extend(table(results));
     } else if let Some(result) = results.first().filter(|result| result.outcome.is_ok()) {
@@ -51,70 +50,72 @@ fn name(result: &ImageResult) -> String {
     printable(&result.path.display().to_string())
 }
 
-/// The blocks for what has failed or is undecided. Checks that are undecided for one reason share a block.
-fn attention(result: &ImageResult, answers: &[&Answer], verbosity: Verbosity, is_batch: bool) -> Vec<String> {
-    let (failed, undecided): (Vec<&Answer>, Vec<&Answer>) = answers.iter().partition(|answer| answer.is_unexpected());
-    let mut lines: Vec<String> =
-        failed.iter().flat_map(|answer| block(result, answer, verbosity, true, is_batch)).collect();
-    for group in undecided.chunk_by(|a, b| a.check.is_some() && b.check.is_some() && a.reason == b.reason) {
-        match group {
-            [answer] => lines.extend(block(result, answer, verbosity, false, is_batch)),
-            _ => {
-                let reason = printable(group[0].reason.as_deref().unwrap_or_default());
-                lines.push(format!(
-                    "{}: {DOUBTFUL}warning:{DOUBTFUL:#} {} checks are undecided: {reason}",
-                    name(result),
-                    group.len()
-                ));
+impl Section<'_> {
+    fn lines(&self) -> Vec<String> {
+        let (expected, others): (Vec<&Answer>, Vec<&Answer>) =
+            self.result.answers().iter().partition(|answer| answer.verdict == answer.expected);
+        let is_chatty = !self.is_batch && self.verbosity > Verbosity::Quiet;
+        let shows_witnesses =
+            self.verbosity == Verbosity::Verbose || (is_chatty && !others.iter().any(|answer| answer.is_unexpected()));
+        let mut lines: Vec<String> = expected.iter().flat_map(|answer| self.block(answer, shows_witnesses)).collect();
+        // What needs attention comes last, where it stays on the screen.
+        lines.extend(self.attention(&others));
+        if is_chatty {
+            lines.extend(verdicts(self.result.answers()));
+        }
+        lines
+    }
+
+    /// The blocks for what has failed or is undecided. Checks that are undecided for one reason share a block.
+    fn attention(&self, answers: &[&Answer]) -> Vec<String> {
+        let (failed, undecided): (Vec<&Answer>, Vec<&Answer>) =
+            answers.iter().partition(|answer| answer.is_unexpected());
+        let mut lines: Vec<String> = failed.iter().flat_map(|answer| self.block(answer, true)).collect();
+        for group in undecided.chunk_by(|a, b| a.check.is_some() && b.check.is_some() && a.reason == b.reason) {
+            if let [answer] = group {
+                lines.extend(self.block(answer, false));
+            } else {
+                let reason = group[0].reason.as_deref().unwrap_or_default();
+                lines.push(self.message(None, WARNING, &format!("{} checks are undecided: {reason}", group.len())));
             }
         }
+        lines
     }
-    lines
-}
 
-fn block(
-    result: &ImageResult,
-    answer: &Answer,
-    verbosity: Verbosity,
-    shows_story: bool,
-    is_batch: bool,
-) -> Vec<String> {
-    let at = |position: Option<(String, usize, usize)>| match position {
-        Some((file, line, column)) => (
-            format!("{}:{line}:{column}", printable(&file)),
-            if is_batch { format!(" [{}]", name(result)) } else { String::new() },
-        ),
-        None => (name(result), String::new()),
-    };
-    let (in_spec, image) = at(answer.place.as_ref().map(|place| (place.file.clone(), place.line, place.column)));
-    let warn = |warning| {
-        format!(
-            "{in_spec}: {DOUBTFUL}warning:{DOUBTFUL:#} {}{image}",
-            printable(&format!("property `{}`: {warning}", answer.name))
-        )
-    };
-    let mut lines: Vec<String> = answer.warnings.iter().map(warn).collect();
-    let story = answer.story.as_ref().filter(|_| shows_story);
-    let (style, severity, rows) = match answer.verdict {
-        Verdict::Unknown => (DOUBTFUL, "warning", 0),
-        _ if answer.is_unexpected() => (BAD, "error", trace::SHORT_ROWS),
-        Verdict::Fails if story.is_some() => (PLAIN, "note", trace::SHORT_ROWS),
-        _ if story.is_some() => (PLAIN, "note", WITNESS_ROWS),
-        _ => return lines,
-    };
-    let (place, image) = at(position(answer));
-    lines.push(format!("{place}: {style}{severity}:{style:#} {}{image}", printable(&headline(answer))));
-    match story {
-        Some(story) => {
-            lines.extend(trace::render(story, if verbosity == Verbosity::Verbose { usize::MAX } else { rows }))
-        }
-        None if answer.is_unexpected() => {
-            lines.push("  That rests on all runs together, so no single one can show it.".to_owned())
-        }
-        None => return lines,
+    /// A line as a compiler would write it.
+    fn message(&self, position: Option<(String, usize, usize)>, (style, severity): Severity, text: &str) -> String {
+        let (text, image) = (printable(text), name(self.result));
+        let Some((file, line, column)) = position else {
+            return format!("{image}: {style}{severity}:{style:#} {text}");
+        };
+        let image = if self.is_batch { format!(" [{image}]") } else { String::new() };
+        format!("{}:{line}:{column}: {style}{severity}:{style:#} {text}{image}", printable(&file))
     }
-    lines.push(String::new());
-    lines
+
+    fn block(&self, answer: &Answer, shows_story: bool) -> Vec<String> {
+        let in_spec = answer.place.as_ref().map(|place| (place.file.clone(), place.line, place.column));
+        let warn = |warning| self.message(in_spec.clone(), WARNING, &format!("property `{}`: {warning}", answer.name));
+        let mut lines: Vec<String> = answer.warnings.iter().map(warn).collect();
+        let story = answer.story.as_ref().filter(|_| shows_story);
+        let (severity, rows) = match answer.verdict {
+            Verdict::Unknown => (WARNING, 0),
+            _ if answer.is_unexpected() => (ERROR, trace::SHORT_ROWS),
+            Verdict::Fails if story.is_some() => (NOTE, trace::SHORT_ROWS),
+            _ if story.is_some() => (NOTE, WITNESS_ROWS),
+            _ => return lines,
+        };
+        let rows = if self.verbosity == Verbosity::Verbose { usize::MAX } else { rows };
+        lines.push(self.message(position(answer), severity, &headline(answer)));
+        match story {
+            Some(story) => lines.extend(trace::render(story, rows)),
+            None if answer.is_unexpected() => {
+                lines.push("  That rests on all runs together, so no single one can show it.".to_owned())
+            }
+            None => return lines,
+        }
+        lines.push(String::new());
+        lines
+    }
 }
 
 fn style_of(answer: &Answer) -> Style {
@@ -162,7 +163,7 @@ fn tally(answers: &[Answer]) -> String {
     if parts.is_empty() { "nothing to verify".to_owned() } else { parts.join(", ") }
 }
 
-pub fn duration(seconds: f64) -> String {
+fn duration(seconds: f64) -> String {
     if seconds < 1.0 { format!("{:.0} ms", seconds * 1000.0) } else { format!("{seconds:.1} s") }
 }
 

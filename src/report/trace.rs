@@ -6,10 +6,11 @@ use super::plural;
 use crate::chip::{Event, Stop};
 use crate::problem::Ending;
 use crate::text::printable;
-use crate::verify::{Line, Story};
+use crate::verify::{Line, Location, Story};
 
 /// A failure and the summary under it fit a terminal of 30 lines.
 pub const SHORT_ROWS: usize = 14;
+/// So many fit one line.
 const MOST_FRAMES: usize = 4;
 /// A name longer than this does not widen its column for all other rows.
 const WIDEST_COLUMN: usize = 28;
@@ -78,7 +79,7 @@ fn conclusion(story: &Story) -> Vec<String> {
         _ => format!("That is {steps} after power-on{state}."),
     });
     if story.stack.len() > 2 || story.stack.iter().any(|(_, interrupt)| interrupt.is_some()) {
-        let frame = |(location, interrupt): &(crate::verify::Location, Option<Event>)| {
+        let frame = |(location, interrupt): &(Location, Option<Event>)| {
             let name = if location.function.is_some() {
                 format!("{} ({})", location.frame_name(), location.short())
             } else {

@@ -2,7 +2,7 @@
 //!
 //! Invariant: time is not modelled, so one microsecond stands for one step. A pin that is an input is `z`.
 
-use crate::spec::Term;
+use crate::spec::{Term, Watch};
 use crate::verify::Story;
 use std::io;
 use vcd::{IdCode, TimescaleUnit, Value, Writer};
@@ -18,9 +18,13 @@ fn identifier(name: &str) -> String {
     name.chars().map(|c| if c.is_ascii_alphanumeric() { c } else { '_' }).collect()
 }
 
-pub fn render(story: &Story) -> io::Result<Vec<u8>> {
-    let (mut bytes, watches) = (Vec::new(), &story.recording.watches);
-    let mut writer = Writer::new(&mut bytes);
+/// The wires of the pins of each port, and of the watches.
+struct Wires {
+    pins: [Vec<IdCode>; 3],
+    watches: Vec<IdCode>,
+}
+
+fn declare(writer: &mut Writer<impl io::Write>, watches: &[Watch]) -> io::Result<Wires> {
     writer.comment("One microsecond stands for one step of the chip.")?;
     writer.timescale(1, TimescaleUnit::US)?;
     writer.add_module("atmega328p")?;
@@ -28,27 +32,34 @@ pub fn render(story: &Story) -> io::Result<Vec<u8>> {
     for (codes, (port, count)) in pins.iter_mut().zip(PORTS) {
         *codes = (0..count).map(|pin| writer.add_wire(1, &format!("P{port}{pin}"))).collect::<io::Result<_>>()?;
     }
-    let variables = watches
-        .iter()
-        .map(|watch| writer.add_wire(width(&watch.term), &identifier(&watch.name)))
-        .collect::<io::Result<Vec<IdCode>>>()?;
+    let watches = watches.iter().map(|watch| writer.add_wire(width(&watch.term), &identifier(&watch.name)));
+    let watches = watches.collect::<io::Result<_>>()?;
     writer.upscope()?;
     writer.enddefinitions()?;
+    Ok(Wires { pins, watches })
+}
 
+fn change(writer: &mut Writer<impl io::Write>, wire: IdCode, width: u32, value: i128) -> io::Result<()> {
+    match width {
+        1 => writer.change_scalar(wire, value != 0),
+        _ => writer.change_vector(wire, (0..width).rev().map(|bit| Value::from(value >> bit & 1 == 1))),
+    }
+}
+
+pub fn render(story: &Story) -> io::Result<Vec<u8>> {
+    let (mut bytes, watches) = (Vec::new(), &story.recording.watches);
+    let mut writer = Writer::new(&mut bytes);
+    let wires = declare(&mut writer, watches)?;
     let (mut ports, mut levels) = ([[0; 2]; 3], [[Value::X; 8]; 3]);
     for samples in story.waveform.samples.chunk_by(|a, b| a.0 == b.0) {
         writer.timestamp(samples[0].0)?;
         for &(_, signal, value) in samples {
             match signal.checked_sub(watches.len()) {
                 Some(register) => ports[register / 2][register % 2] = value,
-                None if width(&watches[signal].term) == 1 => writer.change_scalar(variables[signal], value != 0)?,
-                None => writer.change_vector(
-                    variables[signal],
-                    (0..width(&watches[signal].term)).rev().map(|bit| Value::from(value >> bit & 1 == 1)),
-                )?,
+                None => change(&mut writer, wires.watches[signal], width(&watches[signal].term), value)?,
             }
         }
-        for ((codes, [direction, latch]), levels) in pins.iter().zip(ports).zip(&mut levels) {
+        for ((codes, [direction, latch]), levels) in wires.pins.iter().zip(ports).zip(&mut levels) {
             for (pin, (&code, known)) in codes.iter().zip(levels).enumerate() {
                 let level = if direction >> pin & 1 == 0 { Value::Z } else { Value::from(latch >> pin & 1 == 1) };
                 if std::mem::replace(known, level) != level {

@@ -10,6 +10,11 @@ use fastrand::Rng;
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 
+/// A reset at every few steps would keep the run in its start-up code.
+const EVENTS_PER_RESET: u32 = 256;
+/// A shunned event still comes now and then, lest the program wait for it for ever.
+const EVENTS_PER_SHUNNED: u8 = 32;
+
 /// How one place in the program is answered.
 #[derive(Clone)]
 enum Habit {
@@ -151,15 +156,14 @@ impl Oracle for Policy {
     }
 
     fn schedule(&mut self, options: EventSet) -> Plan {
-        // A reset at every few steps would keep the run in its start-up code.
-        let resets = self.rng.u32(..256) == 0;
+        let resets = self.rng.u32(..EVENTS_PER_RESET) == 0;
         let interrupts = options & !EventSet::from(Event::WATCHDOG_RESET);
         let (event, quiet) = match self.pace {
             Pace::Steady(u64::MAX) => (None, 1 << 32),
             Pace::Steady(gap) => ((options & (TICKS | Event::USART_UDRE.into())).iter().last(), gap),
             Pace::Random(gap) => {
-                let preferred =
-                    Some(interrupts & !self.shunned).filter(|events| !events.is_empty() && self.rng.u8(..32) != 0);
+                let preferred = Some(interrupts & !self.shunned)
+                    .filter(|events| !events.is_empty() && self.rng.u8(..EVENTS_PER_SHUNNED) != 0);
                 (self.any_of(if resets { options } else { preferred.unwrap_or(interrupts) }), self.rng.u64(..=gap))
             }
         };

@@ -17,6 +17,7 @@ use fastrand::Rng;
 use rustc_hash::FxHashSet;
 use std::sync::Arc;
 
+/// The costs of a step, of starting a burst of them, and of running one monitor; see `Engine::advance`.
 const NANOS_PER_STEP: u64 = 4;
 const NANOS_PER_BURST: u64 = 30;
 const NANOS_PER_MONITOR_STEP: u64 = 30;
@@ -24,14 +25,22 @@ const NANOS_PER_MONITOR_STEP: u64 = 30;
 const MOST_NANOS_PER_RUN: u64 = 16_000_000;
 /// What it costs to copy a run and give it a style, in steps.
 const START_COST: u64 = 500;
+/// A few times the cost of starting one.
 const SHORTEST_RUN: u64 = 2_000;
 /// Each short run is twice as long as another with half the chance, up to this many doublings.
 const MOST_DOUBLINGS: u32 = 10;
 /// How many of the runs that were kept last count as recent.
 const RECENT: usize = 3;
+/// Short enough for a marathon to be paused within a fraction of the smallest budget.
 const MARATHON_LEG: u64 = 50_000;
 /// A marathon that is back in the same state within so many steps has nothing more to show.
 const LONGEST_IDLE_CYCLE: u64 = 2_000;
+/// Short runs find most of what they ever will early. With each so many of their steps, marathons get one more share.
+const EARLY_STEPS: u64 = 1 << 23;
+/// The most chances between two events, from a storm of interrupts to hardly any.
+const GAPS: [u64; 8] = [0, 1, 3, 10, 30, 100, 1000, 100_000];
+/// What memory holds at power-on: the two extremes, and a mix of bits.
+const FILLS: [u8; 3] = [0, 0xFF, 0xA5];
 /// New values of what the goals see count as news only this often, or a counter would crowd out all else.
 const MOST_SIGHTS: usize = 512;
 /// How often a witness may turn out to rely on power-on contents before its goal is left to other engines.
@@ -65,8 +74,8 @@ pub struct Simulator<'p> {
     corpus: Vec<Run>,
     corpus_bytes: usize,
     marathons: Vec<Run>,
-    /// The steps spent on short runs and on marathons.
-    spent: [u64; 2],
+    short_steps: u64,
+    marathon_steps: u64,
     granted: u64,
     measures_stack: bool,
     deepest: (i32, Script),
@@ -93,7 +102,8 @@ impl<'p> Simulator<'p> {
             corpus: Vec::new(),
             corpus_bytes: 0,
             marathons: Vec::new(),
-            spent: [0; 2],
+            short_steps: 0,
+            marathon_steps: 0,
             granted: 0,
             measures_stack,
             deepest: (0, Script::default()),
@@ -113,7 +123,7 @@ impl<'p> Simulator<'p> {
 
     /// The work done so far, in nanoseconds as estimated from counts.
     fn cost(&self) -> u64 {
-        NANOS_PER_STEP * (self.spent[0] + self.spent[1])
+        NANOS_PER_STEP * (self.short_steps + self.marathon_steps)
             + NANOS_PER_BURST * self.bursts
             + NANOS_PER_MONITOR_STEP * self.monitor_steps
     }
@@ -122,7 +132,7 @@ impl<'p> Simulator<'p> {
         let dictionary = Arc::new(Dictionary::new(self.problem.program));
         let goals: Vec<GoalId> = self.wanted.iter().map(|&(goal, _)| goal).collect();
         self.visited = vec![false; self.stops.len()];
-        for fill in [0, 0xFF, 0xA5] {
+        for fill in FILLS {
             let script = Script { fill, ..Script::default() };
             let mut core = Core::new(&script, Policy::new(dictionary.clone(), script.clone()));
             let watcher = Watcher::new(&goals, &self.observed, &mut core);
@@ -143,17 +153,16 @@ impl<'p> Simulator<'p> {
         let ambush = self.rng.choice(&self.races).copied().filter(|_| self.rng.u8(..3) == 0);
         let newest = ambush.map_or(self.corpus.len() - 1, |(_, before)| before);
         let oldest = if ambush.is_some() || self.rng.bool() { newest.saturating_sub(RECENT) } else { 0 };
-        let (from, pace) =
-            (self.rng.usize(oldest..=newest), Pace::Random([0, 1, 3, 10, 30, 100, 1000, 100_000][self.rng.usize(..8)]));
+        let (from, pace) = (self.rng.usize(oldest..=newest), Pace::Random(GAPS[self.rng.usize(..GAPS.len())]));
         let (mut run, mut left) =
             (self.branch(from, pace), SHORTEST_RUN << self.rng.u32(..).trailing_zeros().min(MOST_DOUBLINGS));
         self.ambush = ambush.map(|(pc, _)| pc);
         self.ambush.into_iter().for_each(|pc| self.stops[pc.index()] = true);
-        self.spent[0] += START_COST + run.core.oracle.script.bytes() as u64 / 64;
+        self.short_steps += START_COST + run.core.oracle.script.bytes() as u64 / 64;
         let most = self.cost() + MOST_NANOS_PER_RUN;
         while left > 0 && run.core.stop().is_none() && self.cost() < most {
             let taken = self.run(&mut run, left.min(MARATHON_LEG))?;
-            self.spent[0] += taken;
+            self.short_steps += taken;
             left -= taken;
         }
         self.ambush = None;
@@ -163,7 +172,7 @@ impl<'p> Simulator<'p> {
     fn marathon_leg(&mut self) -> Result<(), OutOfTime> {
         let mut run = self.marathons.remove(0);
         let steps = self.run(&mut run, MARATHON_LEG)?;
-        self.spent[1] += steps;
+        self.marathon_steps += steps;
         let is_over = steps < MARATHON_LEG || run.core.oracle.script.bytes() > self.problem.max_bytes / 64;
         let is_checkpoint = (run.core.oracle.script.steps / MARATHON_LEG).is_power_of_two();
         if !(is_over || (is_checkpoint && self.is_idle(run.clone()))) {
@@ -280,9 +289,8 @@ impl Engine for Simulator<'_> {
         }
         self.granted += budget;
         while self.cost() < self.granted && self.can_advance(open) {
-            // Short runs find most of what they ever will early, so marathons get more and more of the time.
-            let marathon_share = (self.spent[0] >> 23).max(1);
-            if self.marathons.is_empty() || self.spent[1] / marathon_share >= self.spent[0] {
+            let marathon_share = (self.short_steps / EARLY_STEPS).max(1);
+            if self.marathons.is_empty() || self.marathon_steps / marathon_share >= self.short_steps {
                 self.short_run()?
             } else {
                 self.marathon_leg()?
@@ -300,7 +308,7 @@ impl Engine for Simulator<'_> {
     }
 
     fn effort(&self, _: GoalId) -> Effort {
-        Effort { transitions: self.spent[0] + self.spent[1], states: self.corpus.len() as u64, refinements: 0 }
+        Effort { transitions: self.short_steps + self.marathon_steps, states: self.corpus.len() as u64, refinements: 0 }
     }
 
     fn obstacle(&self, _: GoalId) -> Option<Obstacle> {

@@ -33,7 +33,7 @@ impl Watcher {
         Self { memories: goals.iter().map(|&goal| (goal, 0.into())).collect(), class: u16::MAX, seen: Vec::new() }
     }
 
-    /// The addresses that a burst must not pass: all that the goals can tell from the reset vector.
+    /// The addresses that a burst must not pass: all that the goals can tell apart from the reset vector.
     pub fn stops(observed: &Observed) -> Box<Stops> {
         Box::new(std::array::from_fn(|word| observed.class(Pc::new(word as u16)) != 0))
     }

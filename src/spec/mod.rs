@@ -11,6 +11,7 @@ mod resolve;
 mod source;
 mod syntax;
 mod term;
+mod tokens;
 
 pub use atom::Atoms;
 pub use file::{Expectation, Spec};

@@ -12,6 +12,7 @@ use crate::logic::Formula;
 use crate::text::suggestion;
 use indexmap::IndexSet;
 
+/// The bits of the widest C type, which leaves room for arithmetic in 128.
 const WIDEST_NUMBER: u32 = 64;
 const FUNCTIONS: [&str; 7] = ["at", "in", "byte", "signed", "unsigned", "as_signed", "as_unsigned"];
 

@@ -5,22 +5,16 @@
 use super::source::{Quoted, Span};
 use super::syntax::{Connective, Expr, Kind, MAX_DEPTH, Modality};
 use super::term::Operator;
+use super::tokens::{Lexed, backticked, character, is_word_character, number, numeral, sign, word};
 use crate::logic::{Fixpoint, Quantifier};
 use nom::branch::alt;
-use nom::bytes::complete::{is_not, tag, take_while, take_while1};
-use nom::character::complete::{anychar, char, digit1, none_of, satisfy};
-use nom::combinator::{map_opt, recognize};
-use nom::multi::separated_list1;
-use nom::sequence::{delimited, preceded};
+use nom::bytes::complete::take_while1;
+use nom::character::complete::{anychar, char};
+use nom::combinator::recognize;
 use nom::{Offset, Parser as _};
 
+/// Far more than anyone writes, and parsed in milliseconds.
 const MAX_LENGTH: usize = 64 * 1024;
-
-/// Every token that is not a word, the longer before their prefixes.
-const SIGNS: [&str; 28] = [
-    "<->", "->", "||", "&&", "==", "!=", "<=", ">=", "<<", ">>", "<>", "[]", "<", ">", "|", "^", "&", "+", "-", "!",
-    "(", ")", "[", "]", ",", ".", "=>", "=",
-];
 
 const TERM_LEVELS: [&[(&str, Operator)]; 5] = [
     &[("|", Operator::Or)],
@@ -39,36 +33,7 @@ const COMPARISONS: [(&str, Operator); 6] = [
     (">=", Operator::AtLeast),
 ];
 
-type Lexed<'t, T> = nom::IResult<&'t str, T, ()>;
 type Parsed<T> = Result<T, (Span, String)>;
-
-fn is_word_character(c: char) -> bool {
-    c.is_alphanumeric() || matches!(c, '_' | '$')
-}
-
-fn word(input: &str) -> Lexed<'_, &str> {
-    let part = (satisfy(|c| is_word_character(c) && !c.is_ascii_digit()), take_while(is_word_character));
-    recognize(separated_list1(tag("::"), part)).parse(input)
-}
-
-fn sign(input: &str) -> Lexed<'_, &str> {
-    SIGNS.iter().find_map(|&sign| tag::<_, _, ()>(sign).parse(input).ok()).ok_or(nom::Err::Error(()))
-}
-
-fn numeral(input: &str) -> Lexed<'_, &str> {
-    recognize((digit1, take_while(is_word_character))).parse(input)
-}
-
-fn character(input: &str) -> Lexed<'_, char> {
-    let escapes = [('n', '\n'), ('r', '\r'), ('t', '\t'), ('0', '\0'), ('\\', '\\'), ('\'', '\''), ('"', '"')];
-    let escape =
-        map_opt(anychar, |letter| escapes.iter().find(|&&(own, _)| own == letter).map(|&(_, meaning)| meaning));
-    delimited(char('\''), alt((preceded(char('\\'), escape), none_of("\\'"))), char('\'')).parse(input)
-}
-
-fn backticked(input: &str) -> Lexed<'_, &str> {
-    delimited(char('`'), is_not("`"), char('`')).parse(input)
-}
 
 pub fn parse(text: &Quoted) -> anyhow::Result<Expr> {
     let mut parser = Parser { text: &text.value, rest: &text.value, nesting: 0 };
@@ -317,18 +282,4 @@ impl<'t> Parser<'t> {
             (None, false) => self.unexpected("a name, a number or `(`"),
         }
     }
-}
-
-fn number(numeral: &str) -> Result<i128, String> {
-    let plain = numeral.to_ascii_lowercase().replace('_', "");
-    let (digits, radix) = match plain.split_at_checked(2) {
-        Some(("0x", digits)) => (digits, 16),
-        Some(("0b", digits)) => (digits, 2),
-        _ if plain.starts_with('0') && plain.parse::<u64>().is_ok_and(|value| value > 7) => {
-            return Err(format!("C would read `{numeral}` as octal; leave out the leading zero"));
-        }
-        _ => (&plain[..], 10),
-    };
-    i128::from_str_radix(digits.trim_end_matches(['u', 'l']), radix)
-        .map_err(|error| format!("`{numeral}` is not a number: {error}"))
 }

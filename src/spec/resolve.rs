@@ -260,10 +260,10 @@ impl<'r> Resolver<'r> {
         match (&*left.kind, premise) {
             (Kind::Temporal(_, Modality::Globally, _), _) if !spelling.contains("![") => {
                 let (operator, operand) = spelling.split_at(2);
-                self.operands.warnings.insert(format!(
-                    "`{spelling} -> ...` means `({spelling}) -> ...`; for the usual meaning write `{operator} ({} -> ...)`",
-                    operand.trim()
-                ));
+                let usual = format!("{operator} ({} -> ...)", operand.trim());
+                let warning =
+                    format!("`{spelling} -> ...` means `({spelling}) -> ...`; for the usual meaning write `{usual}`");
+                self.operands.warnings.insert(warning);
             }
             (_, Meaning::Truth(term))
                 if self.polarity.negations.is_multiple_of(2) && self.polarity.equivalences == 0 =>

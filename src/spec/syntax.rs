@@ -6,6 +6,7 @@ use super::source::Span;
 use super::term::Operator;
 use crate::logic::{Fixpoint, Quantifier};
 
+/// Far deeper than anyone nests, and shallow enough for the stack of any thread.
 pub const MAX_DEPTH: usize = 100;
 
 #[derive(Debug)]

@@ -157,12 +157,13 @@ proptest! {
     #![proptest_config(seeded(3000))]
 
     #[test]
-    fn an_atom_is_decided_only_if_all_values_agree(term in term(), limit in -9..9, ones: [u8; 2], unknown: [u8; 2], picked: [u8; 2]) {
-        let mut atoms = Atoms::default();
+    fn an_atom_is_decided_only_if_all_values_agree(term in term(), limit in -9..9, bytes: [[u8; 2]; 3]) {
+        let (mut atoms, [ones, unknown, picked]) = (Atoms::default(), bytes);
         let id = atoms.add(term.at_most(limit));
         let vague = |cell: Cell| Ternary::new(ones[cell.index()], unknown[cell.index()]);
-        let exact = atoms[id].truth(Pc::RESET, &|cell| vague(cell).replacing(unknown[cell.index()], picked[cell.index()].into()));
-        for decided in [atoms[id].truth(Pc::RESET, &vague), atoms[id].truth_over(Pc::RESET, |cell| vague(cell).into())] {
+        let single = |cell: Cell| vague(cell).replacing(unknown[cell.index()], picked[cell.index()].into());
+        let (atom, exact) = (&atoms[id], atoms[id].truth(Pc::RESET, &single));
+        for decided in [atom.truth(Pc::RESET, &vague), atom.truth_over(Pc::RESET, |cell| vague(cell).into())] {
             prop_assert!(decided.is_none() || exact.is_none() || decided == exact);
         }
     }

@@ -7,7 +7,7 @@ use crate::chip::hidden::STOP;
 use crate::chip::{Check, Program, Stop};
 use crate::logic::{Formula, Formulas, Monitor, Node};
 use crate::problem::{Goal, GoalId, Safety};
-use crate::spec::{Field, Questions, Term};
+use crate::spec::{Field, Property, Questions, Term};
 use rustc_hash::FxHashMap;
 
 /// A property is split into no more goals than this, and has no more premises looked at.
@@ -87,20 +87,24 @@ pub fn plan(questions: &mut Questions, program: &Program) -> (Vec<Goal>, Vec<Sub
             .into_iter()
             .map(|conjunct| add(goal(formulas, conjunct, start)))
             .collect();
-        let unreached =
-            start.there.filter(|_| !start.is_unique).zip(property.from.as_ref()).map(|(there, (name, _))| {
-                (there, RESET, format!("it holds only because its starting point `{name}` is never reached"))
-            });
-        let premises = property.premises.iter().take(MOST_PARTS).map(|(text, premise)| {
-            (*premise, start, format!("its premise `{text}` is never true, so that implication says nothing"))
-        });
-        let vacuities = unreached.into_iter().chain(premises).map(|(never, start, warning)| {
-            let formula = formulas.always(!never);
-            (add(Goal { is_passive: true, counterexample: None, ..goal(formulas, formula, start) }), warning)
-        });
+        let vacuities = vacuities(formulas, property, start).map(|(goal, warning)| (add(goal), warning));
         subjects.push(Subject { check: None, property: Some(index), goals: own, vacuities: vacuities.collect() });
     }
     (goals, subjects)
+}
+
+/// The goals that would show a property to hold for a poor reason, each with the warning to give.
+fn vacuities(formulas: &mut Formulas, property: &Property, start: Start) -> impl Iterator<Item = (Goal, String)> {
+    let unreached = start.there.filter(|_| !start.is_unique).zip(property.from.as_ref()).map(|(there, (name, _))| {
+        (there, RESET, format!("it holds only because its starting point `{name}` is never reached"))
+    });
+    let premises = property.premises.iter().take(MOST_PARTS).map(move |(text, premise)| {
+        (*premise, start, format!("its premise `{text}` is never true, so that implication says nothing"))
+    });
+    unreached.into_iter().chain(premises).map(|(never, start, warning)| {
+        let formula = formulas.always(!never);
+        (Goal { is_passive: true, counterexample: None, ..goal(formulas, formula, start) }, warning)
+    })
 }
 
 /// The parts of a conjunction, which different engines may be best at.

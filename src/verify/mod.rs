@@ -2,6 +2,7 @@
 //!
 //! Invariant: a verdict is given only if no engine contradicts it and its trace, if it has one, has been replayed.
 
+mod fold;
 mod goals;
 mod locate;
 mod outcome;
@@ -14,6 +15,7 @@ mod story;
 #[cfg(test)]
 mod tests;
 
+pub use fold::repetition;
 pub use locate::Location;
 pub use outcome::{Answer, ImageResult, Verdict};
 pub use replay::Recording;
@@ -24,7 +26,7 @@ pub use story::{Detail, Line, Story};
 use crate::chip::Program;
 use crate::deadline::{Deadline, OutOfTime};
 use crate::image::Image;
-use crate::problem::{Effort, GoalId, Problem};
+use crate::problem::{Evidence, Goal, GoalId, Problem};
 use crate::refine::Strategy;
 use crate::spec::{Expectation, Questions, Watch};
 use crate::threads::Threads;
@@ -78,12 +80,7 @@ pub fn verify(image: &Image, mut questions: Questions, with_checks: bool, settin
 }
 
 impl Settings {
-    fn problem<'p>(
-        &'p self,
-        program: &'p Program,
-        questions: &'p Questions,
-        goals: &'p [crate::problem::Goal],
-    ) -> Problem<'p> {
+    fn problem<'p>(&'p self, program: &'p Program, questions: &'p Questions, goals: &'p [Goal]) -> Problem<'p> {
         let (Questions { formulas, atoms, .. }, Self { deadline, threads, max_bytes, .. }) = (questions, self);
         Problem { program, formulas, atoms, goals, deadline, threads, max_bytes: *max_bytes }
     }
@@ -96,6 +93,13 @@ enum End {
     OutOfTime,
     Interrupted,
     AfterFault,
+}
+
+impl End {
+    /// Why a deadline has passed.
+    fn at(deadline: &Deadline) -> Self {
+        if deadline.is_interrupted() { Self::Interrupted } else { Self::OutOfTime }
+    }
 }
 
 struct Session<'s> {
@@ -117,7 +121,7 @@ impl Session<'_> {
             let in_time =
                 round.decisions.into_iter().fold(round.in_time, |in_time, decision| self.accept(decision).and(in_time));
             if in_time.is_err() {
-                return if self.settings.deadline.is_interrupted() { End::Interrupted } else { End::OutOfTime };
+                return End::at(&self.settings.deadline);
             }
             let checks = self.questions.checks.len();
             if self.answers[..checks].iter().any(|answer| answer.verdict == Verdict::Fails) {
@@ -164,7 +168,7 @@ impl Session<'_> {
     }
 
     /// Replays evidence and tells it, or gives `None` if it does not show what it should.
-    fn tell(&self, index: usize, goal: GoalId, evidence: crate::problem::Evidence) -> Result<Option<Story>, OutOfTime> {
+    fn tell(&self, index: usize, goal: GoalId, evidence: Evidence) -> Result<Option<Story>, OutOfTime> {
         let property = self.subjects[index].property.map(|property| &self.questions.properties[property]);
         let watches: Vec<Watch> = property.map(|property| property.watches.clone()).unwrap_or_default();
         let from = property.and_then(|property| property.from.as_ref()).map(|&(_, pc)| pc);
@@ -182,7 +186,7 @@ impl Session<'_> {
             if let Some(&goal) = subject.goals.iter().find(|goal| self.open.contains(goal)) {
                 answer.story = None;
                 answer.seconds = self.started.elapsed().as_secs_f64();
-                answer.effort = portfolio.efforts(goal).max_by_key(|effort: &Effort| effort.states).unwrap_or_default();
+                answer.effort = portfolio.effort(goal);
                 answer.reason =
                     Some(reason::explain(self.image, self.settings, end, portfolio.obstacles(goal), answer.effort));
             }

@@ -46,11 +46,11 @@ pub struct Round {
 impl<'p> Portfolio<'p> {
     pub fn new(problem: &'p Problem<'p>, strategy: Option<Strategy>, measures_stack: bool) -> Self {
         let is_auto = strategy.is_none();
-        // In eighths of the memory: the simulator keeps to one, and one is left for all else.
-        let has_both = [false, true]
-            .map(|kind| problem.goals.iter().any(|goal| problem.formulas.counts_steps(goal.formula) == kind))
-            == [true; 2];
-        let share = problem.max_bytes / 8 * if is_auto { 4 } else { 7 } / if has_both { 2 } else { 1 };
+        let has_goal =
+            |counts_steps| problem.goals.iter().any(|goal| problem.formulas.counts_steps(goal.formula) == counts_steps);
+        let refiners = if has_goal(false) && has_goal(true) { 2 } else { 1 };
+        // In eighths of the memory: the prover has two, the simulator keeps to one, and one is left for all else.
+        let share = problem.max_bytes / 8 * if is_auto { 4 } else { 7 } / refiners;
         let refiner =
             |counts_steps| RefinementEngine::new(problem, strategy.unwrap_or(Strategy::Selective), counts_steps, share);
         Self {
@@ -71,6 +71,13 @@ impl<'p> Portfolio<'p> {
             .chain(self.simulator.iter().map(|engine| engine as _))
     }
 
+    fn engines_mut(&mut self) -> impl Iterator<Item = &mut dyn Engine> {
+        let refiners = self.refiners.iter_mut().map(|engine| engine as &mut dyn Engine);
+        refiners
+            .chain(self.prover.iter_mut().map(|engine| engine as _))
+            .chain(self.simulator.iter_mut().map(|engine| engine as _))
+    }
+
     /// Gives one engine or all of them a turn. `None` if none can do any more.
     pub fn round(&mut self, open: &[GoalId]) -> Option<Round> {
         let (budget, next) = (self.budget, self.next);
@@ -84,20 +91,15 @@ impl<'p> Portfolio<'p> {
         if self.next == 0 {
             (self.spent, self.budget) = (self.spent + budget, (2 * budget).min(LARGEST_BUDGET));
         }
-        let refiners = self.refiners.iter_mut().map(|engine| engine as &mut dyn Engine);
-        let all = refiners
-            .chain(self.prover.iter_mut().map(|engine| engine as _))
-            .chain(self.simulator.iter_mut().map(|engine| engine as _));
-        let turns =
-            all.enumerate().filter(|(index, engine)| (is_parallel || *index == next) && engine.can_advance(open));
+        let threads = self.problem.threads;
+        let turns = self
+            .engines_mut()
+            .enumerate()
+            .filter(|(index, engine)| (is_parallel || *index == next) && engine.can_advance(open));
         let mut engines: Vec<&mut dyn Engine> = turns.map(|(_, engine)| engine).collect();
         // Even a lone engine moves into the pool, from where it hands out work without waking a thread and sleeping.
-        let in_time = self
-            .problem
-            .threads
-            .map(&mut engines, is_parallel, |engine| engine.advance(open, budget))
-            .into_iter()
-            .collect();
+        let in_time =
+            threads.map(&mut engines, is_parallel, |engine| engine.advance(open, budget)).into_iter().collect();
         Some(Round { decisions: collect(&mut engines), in_time })
     }
 
@@ -108,8 +110,9 @@ impl<'p> Portfolio<'p> {
         active.peek().is_some() && active.all(is_stuck)
     }
 
-    pub fn efforts(&self, goal: GoalId) -> impl Iterator<Item = Effort> {
-        self.engines().map(move |engine| engine.effort(goal))
+    /// That of the engine with the most states.
+    pub fn effort(&self, goal: GoalId) -> Effort {
+        self.engines().map(|engine| engine.effort(goal)).max_by_key(|effort| effort.states).unwrap_or_default()
     }
 
     pub fn obstacles(&self, goal: GoalId) -> Vec<Obstacle> {

@@ -17,51 +17,54 @@ pub(super) fn explain(
     mut obstacles: Vec<Obstacle>,
     effort: Effort,
 ) -> String {
-    let place = |pc| locate(image, pc).to_string();
-    if let Some(&Obstacle::Unmodelled(feature, pc)) =
-        obstacles.iter().find(|obstacle| matches!(obstacle, Obstacle::Unmodelled(..)))
-    {
-        return format!("the program may get to {feature} {}, which is not modelled", place(pc));
+    let is_unmodelled = |obstacle: &&Obstacle| matches!(obstacle, Obstacle::Unmodelled(..));
+    if let Some(&unmodelled) = obstacles.iter().find(is_unmodelled) {
+        return describe(image, unmodelled).0;
     }
-    obstacles.dedup();
-    let mut parts: Vec<String> = match end {
-        End::OutOfTime => vec![format!("the time ran out after {} states", effort.states)],
+    let (mut troubles, mut advice) = match end {
         End::Interrupted => return "interrupted".to_owned(),
         End::AfterFault => return "the search ended early because another check fails; mend that one first".to_owned(),
-        End::NothingLeft => Vec::new(),
+        _ if obstacles.contains(&Obstacle::Internal) => return INTERNAL.to_owned(),
+        End::OutOfTime => {
+            (vec![format!("the time ran out after {} states", effort.states)], vec!["a longer --timeout"])
+        }
+        End::NothingLeft => (Vec::new(), Vec::new()),
     };
-    let mut advice = Vec::from_iter((end == End::OutOfTime).then_some("a longer --timeout"));
-    for obstacle in obstacles {
-        let (part, remedy) = match obstacle {
-            Obstacle::Internal => return INTERNAL.to_owned(),
-            Obstacle::Memory => ("the memory limit was reached".to_owned(), "a larger --max-memory"),
-            Obstacle::Overflow => {
-                ("a term does not fit in 128 bits, or shifts by a negative number".to_owned(), "a smaller shift")
-            }
-            Obstacle::Imprecise(pc) => (
-                format!("a violation {} could be neither ruled out nor reproduced", place(pc)),
-                "an explicit range check on the index, pointer or value that is used there",
-            ),
-            Obstacle::Handler(pc) => (
-                format!("a handler nests deeply or changes stacks {}", place(pc)),
-                "keeping interrupts disabled in handlers",
-            ),
-            Obstacle::Explosion(pc, cell) => {
-                // A byte of the stack has no name that the user could act on.
-                let cell = cell.filter(|cell| image.symbols.end_of_data().is_none_or(|end| cell.0 < end));
-                let variable =
-                    cell.map(|cell| format!(", most of all with the values of `{}`", data_name(image, cell)));
-                (
-                    format!("the states multiply {}{}", place(pc), variable.unwrap_or_default()),
-                    "a build with shorter delays and narrower counters",
-                )
-            }
-            Obstacle::Unmodelled(..) => continue,
-        };
-        parts.push(part);
-        advice.push(remedy);
+    obstacles.dedup();
+    for (trouble, remedy) in obstacles.into_iter().map(|obstacle| describe(image, obstacle)) {
+        troubles.push(trouble);
+        advice.extend(remedy);
     }
     advice.extend(settings.strategy.map(|_| "--strategy auto"));
     advice.dedup();
-    format!("{}. Try {}", parts.join("; "), advice.join(", or "))
+    format!("{}. Try {}", troubles.join("; "), advice.join(", or "))
+}
+
+/// An obstacle in words, and what the user can try against it.
+fn describe(image: &Image, obstacle: Obstacle) -> (String, Option<&'static str>) {
+    match obstacle {
+        Obstacle::Unmodelled(feature, pc) => {
+            (format!("the program may get to {feature} {}, which is not modelled", locate(image, pc)), None)
+        }
+        Obstacle::Internal => (INTERNAL.to_owned(), None),
+        Obstacle::Memory => ("the memory limit was reached".to_owned(), Some("a larger --max-memory")),
+        Obstacle::Overflow => {
+            ("a term does not fit in 128 bits, or shifts by a negative number".to_owned(), Some("a smaller shift"))
+        }
+        Obstacle::Imprecise(pc) => (
+            format!("a violation {} could be neither ruled out nor reproduced", locate(image, pc)),
+            Some("an explicit range check on the index, pointer or value that is used there"),
+        ),
+        Obstacle::Handler(pc) => (
+            format!("a handler nests deeply or changes stacks {}", locate(image, pc)),
+            Some("keeping interrupts disabled in handlers"),
+        ),
+        Obstacle::Explosion(pc, cell) => {
+            // A byte of the stack has no name that the user could act on.
+            let cell = cell.filter(|cell| image.symbols.end_of_data().is_none_or(|end| cell.0 < end));
+            let variable = cell.map(|cell| format!(", most of all with the values of `{}`", data_name(image, cell)));
+            let trouble = format!("the states multiply {}{}", locate(image, pc), variable.unwrap_or_default());
+            (trouble, Some("a build with shorter delays and narrower counters"))
+        }
+    }
 }

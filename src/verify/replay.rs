@@ -5,7 +5,7 @@
 
 use crate::chip::flow::callee;
 use crate::chip::registers::{DDRB, DDRC, DDRD, SPL};
-use crate::chip::{Cell, Event, Instruction, Machine, Pc, Program, Step, Stop};
+use crate::chip::{Event, Instruction, Machine, Pc, Program, Step, Stop};
 use crate::deadline::{Deadline, OutOfTime};
 use crate::image::Image;
 use crate::problem::{Answer, Ending, Evidence, GoalId, Observed, Problem, Script, Site};
@@ -13,7 +13,9 @@ use crate::simulate::{Burst, Core, LONGEST_BURST, Player, Stops, Watcher};
 use crate::spec::{Field, Term, Watch};
 use std::collections::VecDeque;
 
+/// Far more than a story shows once its loops are folded, and a few megabytes of notes.
 const NOTED_STEPS: u64 = 100_000;
+/// Before those steps, so many changes to the watches say how the run got there.
 const EARLY_CHANGES: usize = 64;
 /// A waveform ends after so many changes, at about 20 MB.
 const MOST_SAMPLES: usize = 1 << 20;
@@ -59,6 +61,7 @@ pub struct Waveform {
     pub samples: Vec<(u64, usize, i128)>,
 }
 
+#[derive(Default)]
 pub struct Replay {
     pub moments: VecDeque<Moment>,
     pub frames: Vec<Frame>,
@@ -69,6 +72,15 @@ pub struct Replay {
     pub waveform: Waveform,
     /// The script has been followed to its end, and the monitor, if there is one, has been violated.
     pub is_faithful: bool,
+}
+
+impl Replay {
+    /// The step from which on every one has been noted.
+    pub fn noted_from(&self) -> u64 {
+        let latest = self.moments.iter().rev().map(|moment| moment.index);
+        let unbroken = latest.clone().zip((0..=latest.max().unwrap_or(0)).rev());
+        unbroken.take_while(|(noted, next)| noted == next).last().map_or(0, |(index, _)| index)
+    }
 }
 
 impl Recording {
@@ -125,6 +137,14 @@ struct Replayer<'r> {
     replay: Replay,
 }
 
+/// DDRx and PORTx of each port.
+fn ports() -> impl Iterator<Item = Watch> {
+    [DDRB, DDRC, DDRD].into_iter().flat_map(|direction| [direction, direction.next()]).map(|cell| Watch {
+        name: cell.register().map_or("", |register| register.name).to_owned(),
+        term: Term::Field(Field::of_bytes(cell, 1)),
+    })
+}
+
 impl<'r> Replayer<'r> {
     fn new(
         recording: &'r Recording,
@@ -133,15 +153,7 @@ impl<'r> Replayer<'r> {
         with_waveform: bool,
     ) -> Self {
         let mut core = Core::new(&recording.script, Player::new(&recording.script));
-        let ports = [DDRB, DDRC, DDRD]
-            .into_iter()
-            .flat_map(|direction| [direction, direction.next()])
-            .filter(|_| with_waveform);
-        let port = |cell: Cell| Watch {
-            name: cell.register().map_or("", |register| register.name).to_owned(),
-            term: Term::Field(Field::of_bytes(cell, 1)),
-        };
-        let signals: Vec<Watch> = recording.watches.iter().cloned().chain(ports.map(port)).collect();
+        let signals: Vec<Watch> = recording.watches.iter().cloned().chain(ports().filter(|_| with_waveform)).collect();
         signals.iter().for_each(|signal| signal.term.support(u128::MAX, &mut |cell, _| core.watch(cell)));
         let monitor = monitor.map(|(problem, goal)| {
             let observed = Observed::new(problem, [goal]);
@@ -156,27 +168,8 @@ impl<'r> Replayer<'r> {
                 || matches!(program.at(pc), Instruction::Ret | Instruction::Reti);
         }
         let (values, waveform) = (vec![i128::MIN; signals.len()], Waveform { signals, samples: Vec::new() });
-        let replay = Replay {
-            moments: VecDeque::new(),
-            frames: Vec::new(),
-            pc: Pc::RESET,
-            sp: 0,
-            stop: None,
-            values,
-            waveform,
-            is_faithful: false,
-        };
-        Self {
-            recording,
-            program,
-            core,
-            stops,
-            monitor,
-            is_violated: false,
-            has_started: recording.from.is_none(),
-            with_waveform,
-            replay,
-        }
+        let (replay, has_started) = (Replay { values, waveform, ..Replay::default() }, recording.from.is_none());
+        Self { recording, program, core, stops, monitor, is_violated: false, has_started, with_waveform, replay }
     }
 
     /// Takes the step after `index` steps, or up to `unnoted` of them, and returns how many.

@@ -66,7 +66,7 @@ pub fn measure_stack(image: &Image, settings: &Settings) -> StackResult {
 }
 
 impl Search<'_> {
-    /// Asks whether the stack keeps to `limit`, or without one has a first look. Returns whether it has learnt anything.
+    /// Asks whether the stack keeps to `limit`, or without one has a first look. Returns whether that has helped.
     fn ask(&mut self, limit: Option<u16>) -> bool {
         let mut questions = Questions::default();
         let mut goals: Vec<Goal> = vec![goals::check(&mut questions, Check::StackOverflow)];
@@ -86,13 +86,15 @@ impl Search<'_> {
             portfolio.prover = None;
             open.retain(|&goal| goal != NO_OVERFLOW);
         }
-        let end = self.run(&mut portfolio, &mut open, limit).map_or(End::OutOfTime, |()| End::NothingLeft);
+        let end = self
+            .run(&mut portfolio, &mut open, limit)
+            .map_or_else(|OutOfTime| End::at(&self.settings.deadline), |()| End::NothingLeft);
         if let (Some(&goal), None) = (open.first(), &self.result.reason) {
-            let effort = portfolio.efforts(goal).max_by_key(|effort| effort.states).unwrap_or_default();
+            let effort = portfolio.effort(goal);
             self.result.reason =
                 Some(reason::explain(self.image, self.settings, end, portfolio.obstacles(goal), effort));
         }
-        end != End::OutOfTime && before != (self.result.bound, self.result.floor)
+        end == End::NothingLeft && before != (self.result.bound, self.result.floor)
     }
 
     fn run(&mut self, portfolio: &mut Portfolio, open: &mut Vec<GoalId>, limit: Option<u16>) -> Result<(), OutOfTime> {

@@ -5,7 +5,7 @@
 use super::{Settings, Verdict, program, verify};
 use crate::chip::registers::{DDRB, DDRC, DDRD};
 use crate::chip::{Bit, RAMEND};
-use crate::image::{Image, Type};
+use crate::image::{Image, Symbol, Type};
 use crate::problem::Engine;
 use crate::simulate::Simulator;
 use crate::spec::{Questions, Spec, arduino_pin_name, variable_names};
@@ -30,6 +30,16 @@ struct Suggestion {
     formula: String,
     /// It is tried, and switched on if it holds. The others are only there to be edited.
     is_tried: bool,
+}
+
+impl Suggestion {
+    fn example(name: &str, formula: &str, comment: &str) -> Self {
+        Self { comment: comment.to_owned(), name: name.to_owned(), formula: formula.to_owned(), is_tried: false }
+    }
+
+    fn tried(name: &str, formula: &str, comment: &str) -> Self {
+        Self { is_tried: true, ..Self::example(name, formula, comment) }
+    }
 }
 
 pub fn starter_spec(image: &Image, settings: &Settings) -> Result<String> {
@@ -88,60 +98,41 @@ fn output_pins(image: &Image, settings: &Settings) -> Vec<Pin> {
 }
 
 fn suggestions(image: &Image, pins: &[Pin]) -> Vec<Suggestion> {
-    let suggest =
-        |is_tried, name: String, formula: String, comment: String| Suggestion { comment, name, formula, is_tried };
     let budget = (RAMEND + 1 - program(image).stack_limit) / 4 * 3;
-    let mut all = vec![suggest(
-        true,
-        "stack-budget".into(),
-        format!("AG stack_depth <= {budget}"),
-        "The stack leaves a quarter of the free RAM unused.".into(),
-    )];
+    let comment = "The stack leaves a quarter of the free RAM unused.";
+    let stack = Suggestion::tried("stack-budget", &format!("AG stack_depth <= {budget}"), comment);
+    [stack].into_iter().chain(about_pins(pins)).chain(about_variables(image)).collect()
+}
+
+fn about_pins(pins: &[Pin]) -> Vec<Suggestion> {
+    let mut all = Vec::new();
     for Pin { name, direction, .. } in pins {
-        all.push(suggest(
-            true,
-            format!("{name}-can-go-high"),
-            format!("EF {name}"),
-            format!("Some inputs set {name} high."),
-        ));
-        all.push(suggest(
-            true,
-            format!("{name}-stays-output"),
-            format!("AG ({direction} -> AG {direction})"),
-            format!("Once {name} is an output, it stays one."),
-        ));
+        let comment = format!("Some inputs set {name} high.");
+        all.push(Suggestion::tried(&format!("{name}-can-go-high"), &format!("EF {name}"), &comment));
+        let (formula, comment) =
+            (format!("AG ({direction} -> AG {direction})"), format!("Once {name} is an output, it stays one."));
+        all.push(Suggestion::tried(&format!("{name}-stays-output"), &formula, &comment));
     }
     if let Some(Pin { name, .. }) = pins.first() {
-        all.push(suggest(
-            false,
-            format!("{name}-recoverable"),
-            format!("AG EF !{name}"),
-            format!("Whatever has happened, {name} can still go low."),
-        ));
+        let comment = format!("Whatever has happened, {name} can still go low.");
+        all.push(Suggestion::example(&format!("{name}-recoverable"), &format!("AG EF !{name}"), &comment));
     }
     if let [Pin { name: a, .. }, Pin { name: b, .. }, ..] = pins {
-        all.push(suggest(
-            false,
-            "never-together".into(),
-            format!("AG !({a} && {b})"),
-            "Two outputs are never high together.".into(),
-        ));
+        let comment = "Two outputs are never high together.";
+        all.push(Suggestion::example("never-together", &format!("AG !({a} && {b})"), comment));
     }
-    let is_number =
-        |address, size| match image.debug.variable_at(address).map(|variable| image.debug.type_of(variable.of)) {
-            Some(of) => matches!(of, Type::Integer { .. }),
-            None => matches!(size, 1 | 2 | 4),
-        };
-    let variables = variable_names(image)
-        .into_iter()
-        .filter(|(symbol, name)| is_number(symbol.address, symbol.size) && !name.starts_with('_'));
-    all.extend(variables.take(MOST_VARIABLES).map(|(_, name)| {
-        suggest(
-            false,
-            format!("{name}-in-range"),
-            format!("AG {name} <= 100"),
-            format!("{name} stays in range; put in its limit."),
-        )
-    }));
     all
+}
+
+fn about_variables(image: &Image) -> impl Iterator<Item = Suggestion> {
+    let is_number = |symbol: &Symbol| match image.debug.variable_at(symbol.address) {
+        Some(variable) => matches!(image.debug.type_of(variable.of), Type::Integer { .. }),
+        None => matches!(symbol.size, 1 | 2 | 4),
+    };
+    let variables =
+        variable_names(image).into_iter().filter(move |(symbol, name)| is_number(symbol) && !name.starts_with('_'));
+    variables.take(MOST_VARIABLES).map(|(_, name)| {
+        let comment = format!("{name} stays in range; put in its limit.");
+        Suggestion::example(&format!("{name}-in-range"), &format!("AG {name} <= 100"), &comment)
+    })
 }

@@ -2,6 +2,7 @@
 //!
 //! Invariant: every line is a step that the concrete chip has taken, and steps that are left out are counted.
 
+use super::fold::{Part, fold};
 use super::locate::{Location, cell_name, data_name, disassemble, locate};
 use super::replay::{Moment, Recording, Replay, Waveform};
 use crate::chip::{Check, Event, Instruction, Pc, Program, Question, Step, Stop};
@@ -12,8 +13,6 @@ use crate::problem::{Answer, Ending, GoalId, Problem, Site, Source};
 use crate::spec::{Field, Term, Watch};
 use indexmap::IndexSet;
 
-/// The longest sequence of lines that is recognised when it repeats.
-const LONGEST_PERIOD: usize = 64;
 /// A story keeps its last so many lines, unless every instruction is wanted.
 const MOST_LINES: usize = 200;
 
@@ -173,16 +172,13 @@ impl Teller<'_> {
             parts.extend(fold(cycle));
         }
         let dropped = if detail.every_instruction { 0 } else { parts.len().saturating_sub(MOST_LINES) };
-        let noted_from = replay
-            .moments
-            .iter()
-            .rev()
-            .zip((0..=last).rev())
-            .take_while(|(moment, index)| moment.index == *index)
-            .last()
-            .map_or(0, |(_, index)| index);
-        let (mut lines, mut next) = (Vec::new(), Some(0));
-        for part in parts.into_iter().skip(dropped) {
+        self.put_into_words(parts.split_off(dropped), dropped > 0, replay)
+    }
+
+    /// The lines, with a gap wherever steps that may be notable are left out.
+    fn put_into_words(&self, parts: Vec<Part>, lacks_start: bool, replay: &Replay) -> Vec<Line> {
+        let (mut lines, mut next, noted_from) = (Vec::new(), Some(0), replay.noted_from());
+        for part in parts {
             match part {
                 Part::Mark(line) => {
                     lines.push(line);
@@ -190,7 +186,7 @@ impl Teller<'_> {
                 }
                 Part::Moment(moment) => {
                     let is_gap =
-                        |&next: &u64| moment.index > next && (next < noted_from || (lines.is_empty() && dropped > 0));
+                        |&next: &u64| moment.index > next && (next < noted_from || (lines.is_empty() && lacks_start));
                     let gap = next.replace(moment.index + 1).filter(is_gap);
                     lines.extend(gap.map(|next| Line::Gap(moment.index - next)));
                     lines.push(self.line(moment, replay.stop));
@@ -263,33 +259,4 @@ impl Teller<'_> {
             .collect();
         (stack, floors.windows(2).map(|pair| pair[1].saturating_sub(pair[0])).collect())
     }
-}
-
-/// A line to be. Only the moments that are kept in the end are put into words.
-enum Part<'m> {
-    Moment(&'m Moment),
-    Mark(Line),
-}
-
-/// Keeps the first and the last round of whatever comes three times or more in a row.
-fn fold<'m>(moments: &[&'m Moment]) -> Vec<Part<'m>> {
-    let is_alike = |a: &[&Moment], b: &[&Moment]| {
-        a.len() == b.len() && a.iter().zip(b).all(|(a, b)| (a.pc, a.step) == (b.pc, b.step))
-    };
-    let (mut parts, mut rest) = (Vec::new(), moments);
-    while let Some(&first) = rest.first() {
-        let rounds =
-            |period: usize| (period, rest.chunks(period).take_while(|round| is_alike(round, &rest[..period])).count());
-        let Some((period, rounds)) =
-            (1..=LONGEST_PERIOD.min(rest.len() / 3)).map(rounds).find(|&(_, rounds)| rounds >= 3)
-        else {
-            parts.push(Part::Moment(first));
-            rest = &rest[1..];
-            continue;
-        };
-        parts.extend(rest[..period].iter().map(|&moment| Part::Moment(moment)));
-        parts.push(Part::Mark(Line::Repeat { lines: period, times: rounds - 2 }));
-        rest = &rest[period * (rounds - 1)..];
-    }
-    parts
 }

@@ -1,8 +1,9 @@
 //! The engines and strategies against one another, on random programs and on damaged samples.
 
-use super::{Answer, Verdict, goals, measure_stack, program};
+use super::{Answer, Settings, Verdict, goals, measure_stack, program};
 use crate::chip::registers::PINC;
 use crate::chip::{Check, Instruction};
+use crate::deadline::Deadline;
 use crate::image::{Flash, Image};
 use crate::invariant::Prover;
 use crate::problem::{Engine, GoalId};
@@ -10,6 +11,8 @@ use crate::refine::{RefinementEngine, Strategy};
 use crate::simulate::Simulator;
 use crate::testing::{answers, assemble, project_file, questions, settings};
 use fastrand::Rng;
+use std::sync::Arc;
+use std::time::Duration;
 
 fn pick<'o>(rng: &mut Rng, options: &[&'o str]) -> &'o str {
     options[rng.usize(..options.len())]
@@ -31,7 +34,8 @@ fn statements(rng: &mut Rng, label: &str, count: usize) -> String {
                 pick(rng, &["brne", "brcs", "breq"])
             ),
             8 => format!(
-                "lds {a}, {variable}; cpi {a}, 0x0{}; brcc @{label}{index}; lds {b}, {variable}; out PORTB, {b}; {label}{index}:",
+                "lds {a}, {variable}; cpi {a}, 0x0{}; brcc @{label}{index}; lds {b}, {variable}
+                out PORTB, {b}; {label}{index}:",
                 rng.u8(..4)
             ),
             9 => format!("push {a}; ldi {a}, 0x0{}; sts {variable}, {a}; pop {b}", rng.u8(..4)),
@@ -61,9 +65,11 @@ fn random_program(rng: &mut Rng) -> Image {
         (statements(rng, "handler", 3), statements(rng, "function", 2), statements(rng, "main", 7));
     assemble(&format!(
         "rjmp @start; .org 2
-        push r16; push r17; push r30; push r31; in r16, SREG; push r16; lds r16, 0x100; ldi r17, 0x01; {handler}; pop r16; {restore}; pop r16; reti
+        push r16; push r17; push r30; push r31; in r16, SREG; push r16; lds r16, 0x100
+        ldi r17, 0x01; {handler}; pop r16; {restore}; pop r16; reti
         function: {function}; ret
-        start: ldi r16, 0x00; ldi r17, 0x00; ldi r18, 0x01; sts 0x100, r16; sts 0x101, r18; sts EICRA, r18; out EIMSK, r18; {}
+        start: ldi r16, 0x00; ldi r17, 0x00; ldi r18, 0x01; sts 0x100, r16; sts 0x101, r18
+        sts EICRA, r18; out EIMSK, r18; {}
         top: {main}; rjmp @top",
         pick(rng, &["sei", "nop"])
     ))
@@ -231,7 +237,8 @@ fn a_handler_that_jumps_to_reset_is_followed() {
 fn a_summary_hides_nothing_that_a_handler_does() {
     let with = |handler: &str, main: &str| {
         format!(
-            "rjmp @main; .org 2; {handler}; main: ldi r16, 0x00; sts 0x100, r16; sbi EIMSK, 0; sei; {main}; end: rjmp @end"
+            "rjmp @main; .org 2; {handler}; main: ldi r16, 0x00; sts 0x100, r16; sbi EIMSK, 0; sei
+            {main}; end: rjmp @end"
         )
     };
     let large_frame = "in r28, SPH; subi r28, 0x02; out SPH, r28; sts 0x766, r28; subi r28, 0xfe; out SPH, r28; reti";
@@ -268,4 +275,11 @@ fn what_is_not_modelled_is_given_up_before_the_time_is() {
     let answers = answers(&assemble("sbic PINB, 0; spm; end: rjmp @end"), &["AG !PORTB.1"], &settings);
     assert_eq!(answers[0].verdict, Verdict::Unknown);
     assert!(settings.deadline.check().is_ok());
+}
+
+#[test]
+fn a_stack_search_that_is_interrupted_does_not_blame_the_time_limit() {
+    let deadline = Deadline::new(Duration::MAX, Arc::new(true.into()));
+    let stack = measure_stack(&assemble("top: rcall @top"), &Settings { deadline, ..settings(None) });
+    assert_eq!(stack.reason.as_deref(), Some("interrupted"));
 }
