@@ -15,8 +15,11 @@ const FULLEST_QUARTERS: usize = 3;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Hash(u32);
 
-/// The hash in the upper half and the id plus one in the lower, so that zeroed memory is empty.
+/// The hash in the upper half and the id in the lower.
 type Slot = u64;
+/// Not zero, so that a new table is written before it is read. Fresh pages that are read first fault twice, and the
+/// second fault interrupts every other thread.
+const EMPTY: Slot = u64::MAX;
 
 /// Finds some of the nodes of a list.
 #[derive(Default)]
@@ -62,10 +65,9 @@ impl Index {
     fn probe(&self, nodes: &[Node], node: &Node, hash: Hash) -> Result<u32, usize> {
         let mut place = hash.home(self.slots.len());
         loop {
-            let slot = self.slots.get(place).copied().unwrap_or(0);
-            let Some(id) = (slot as u32).checked_sub(1) else { return Err(place) };
-            if Hash::in_slot(slot) == hash && nodes[id as usize] == *node {
-                return Ok(id);
+            let Some(&slot) = self.slots.get(place).filter(|&&slot| slot != EMPTY) else { return Err(place) };
+            if Hash::in_slot(slot) == hash && nodes[slot as u32 as usize] == *node {
+                return Ok(slot as u32);
             }
             place = (place + 1) & (self.slots.len() - 1);
         }
@@ -83,25 +85,26 @@ impl Index {
             self.grow();
         }
         self.probe(nodes, node, hash).unwrap_or_else(|place| {
+            let id = nodes.len() as u32;
             nodes.push(*node);
-            self.slots[place] = u64::from(hash.0) << 32 | nodes.len() as u64;
+            self.slots[place] = u64::from(hash.0) << 32 | u64::from(id);
             self.taken += 1;
-            nodes.len() as u32 - 1
+            id
         })
     }
 
     /// The slot at which a lookup starts.
     #[inline]
     pub fn touch(&self, hash: Hash) -> Slot {
-        self.slots.get(hash.home(self.slots.len())).copied().unwrap_or(0)
+        self.slots.get(hash.home(self.slots.len())).copied().unwrap_or(EMPTY)
     }
 
     #[cold]
     fn grow(&mut self) {
-        let mut slots = vec![0; FIRST_SLOTS.max(2 * self.slots.len())];
-        for &slot in self.slots.iter().filter(|&&slot| slot != 0) {
+        let mut slots = vec![EMPTY; FIRST_SLOTS.max(2 * self.slots.len())];
+        for &slot in self.slots.iter().filter(|&&slot| slot != EMPTY) {
             let mut place = Hash::in_slot(slot).home(slots.len());
-            while slots[place] != 0 {
+            while slots[place] != EMPTY {
                 place = (place + 1) & (slots.len() - 1);
             }
             slots[place] = slot;

@@ -154,14 +154,14 @@ impl Memory {
 
     /// Points a subtree at another node and returns the leaves that differ.
     fn switch(&mut self, store: &NodeStore, subtree: usize, id: u32) -> u64 {
-        let node = store.0[2].nodes()[id as usize];
+        let node = &store.0[2].nodes()[id as usize];
         let mut changed = 0;
-        for index in ones(differences(&node, &self.subtrees[subtree])) {
-            let branch = store.0[1].nodes()[node[index] as usize];
-            changed |= differences(&branch, &self.branches[subtree * FAN_OUT + index]) << (index * FAN_OUT);
-            self.branches[subtree * FAN_OUT + index] = branch;
+        for index in ones(differences(node, &self.subtrees[subtree])) {
+            let branch = &store.0[1].nodes()[node[index] as usize];
+            changed |= differences(branch, &self.branches[subtree * FAN_OUT + index]) << (index * FAN_OUT);
+            self.branches[subtree * FAN_OUT + index] = *branch;
         }
-        self.subtrees[subtree] = node;
+        self.subtrees[subtree] = *node;
         changed
     }
 
@@ -228,6 +228,7 @@ fn cold(subtree: usize, leaves: u64) -> u64 {
     if subtree == 0 { leaves & !HOT_MASK } else { leaves }
 }
 
+#[inline]
 fn differences(a: &Node, b: &Node) -> u64 {
-    (0..FAN_OUT).fold(0, |mask, index| mask | u64::from(a[index] != b[index]) << index)
+    (0..FAN_OUT).fold(0, |mask, index| mask | u8::from(a[index] != b[index]) << index).into()
 }

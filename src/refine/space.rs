@@ -41,6 +41,8 @@ struct Batch {
 }
 
 #[derive(Default)]
+// One thread writes to it while the others read the automaton that lies beside it.
+#[repr(align(128))]
 pub struct Space {
     explored: Explored,
     unstored: Batch,
