@@ -9,8 +9,8 @@ pub type Node = [u32; 8];
 
 /// Two cache lines.
 const FIRST_SLOTS: usize = 16;
-/// Linear probing slows down sharply when more than three quarters of the slots are taken.
-const FULLEST_QUARTERS: usize = 3;
+/// Most lookups of a search miss, and a miss takes twice as many probes in a table that is three quarters full.
+const FULLEST_EIGHTHS: usize = 5;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Hash(u32);
@@ -79,9 +79,9 @@ impl Index {
     }
 
     /// The place of `node` in the list, to which it is added if it is new.
-    #[inline]
+    #[inline(always)]
     pub fn intern(&mut self, nodes: &mut Vec<Node>, node: &Node, hash: Hash) -> u32 {
-        if 4 * self.taken >= FULLEST_QUARTERS * self.slots.len() {
+        if 8 * self.taken >= FULLEST_EIGHTHS * self.slots.len() {
             self.grow();
         }
         self.probe(nodes, node, hash).unwrap_or_else(|place| {

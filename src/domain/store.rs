@@ -23,7 +23,7 @@ pub(super) const FIRST_SUBTREE: usize = 1 + HOT_LEAVES.len();
 
 /// Equal only for memories that agree in cells 32 to 255.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct IoId([u32; 3]);
+pub struct IoId(u64, u32);
 
 /// The nodes of each height; leaves have height 0.
 #[derive(Default)]
@@ -118,7 +118,7 @@ impl Memory {
 
     #[inline]
     pub fn loaded_io(&self) -> IoId {
-        IoId([self.subtrees[0][0], self.subtrees[0][1], self.root[HOT_LEAVES.len()]])
+        IoId(u64::from(self.subtrees[0][0]) | u64::from(self.subtrees[0][1]) << 32, self.root[HOT_LEAVES.len()])
     }
 
     /// Reads one cell of a stored memory.

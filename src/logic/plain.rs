@@ -46,6 +46,7 @@ impl Plain<'_> {
         }
     }
 
+    #[inline]
     fn next(&self, quantifier: Quantifier, state: usize, holds: impl Fn(usize) -> bool) -> bool {
         let all = |edges: &[Edge]| edges.iter().all(|edge| holds(edge.target as usize));
         match quantifier {

@@ -135,7 +135,7 @@ impl<'t> Tracer<'t> {
         };
         let mut runner = Runner::new(cells, problem.program, precision, observed);
         runner.pc = pc_of(state);
-        runner.odometer = Some(Odometer::replaying(self.stepper.turns(leaf).iter().map(|turn| turn.answer)));
+        runner.odometer = Odometer::replaying(self.stepper.turns(leaf).iter().map(|turn| turn.answer));
         runner.step();
         let demand = match wanted {
             None => std::mem::take(&mut runner.cells.doubts),

@@ -56,8 +56,10 @@ pub struct Runner<'r, C> {
     precision: &'r Precision,
     observed: &'r Observed,
     decay: Decay,
-    /// Answers the questions of a first step. Without one, a question with several answers only sets `has_branched`.
-    pub odometer: Option<Odometer>,
+    /// Answers the questions of a first step.
+    pub odometer: Odometer,
+    /// In a later step, a question with several answers only sets `has_branched`.
+    pub is_first_step: bool,
     pub has_branched: bool,
     pub turns: Vec<Turn>,
     /// The product of the numbers of outcomes at this run's forks.
@@ -76,7 +78,8 @@ impl<'r, C: Cells> Runner<'r, C> {
             precision,
             observed,
             decay,
-            odometer: None,
+            odometer: Odometer::default(),
+            is_first_step: true,
             has_branched: false,
             turns: Vec::new(),
             outcomes: 1,
@@ -116,7 +119,7 @@ impl<'r, C: Cells> Runner<'r, C> {
             return 0;
         }
         self.has_branched = true;
-        let answer = self.odometer.as_mut().map_or(0, |odometer| odometer.pick(options));
+        let answer = if self.is_first_step { self.odometer.pick(options) } else { 0 };
         self.turns.push(Turn { answer: answer as u32, is_fork });
         answer
     }

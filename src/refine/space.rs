@@ -7,6 +7,7 @@ use super::automaton::{Automaton, Expansions, Footprint, State};
 use crate::deadline::OutOfTime;
 use crate::domain::{Hash, Roots};
 use crate::logic::{Graph, Labels, Settled, StateId};
+use std::ops::Range;
 
 /// Enough to keep many threads busy, and few enough for their results to stay in the cache.
 const LARGEST_BATCH: usize = 8192;
@@ -35,8 +36,8 @@ struct Previous {
 /// The expansions of consecutive states, before their successors are numbered.
 #[derive(Default)]
 struct Batch {
-    /// For each state its old id if the old expansion stands. If not, its expansion is the next of `parts`.
-    reused: Vec<Option<usize>>,
+    states: Range<usize>,
+    /// The expansions of those whose old ones do not stand.
     parts: Vec<Expansions>,
 }
 
@@ -59,7 +60,7 @@ impl Explored {
         self.footprints.push(footprint);
     }
 
-    #[inline]
+    #[inline(always)]
     fn add(&mut self, previous: Option<&mut Previous>, state: &State, hash: Hash) -> StateId {
         let id = self.states.intern(state, hash);
         if let Some(previous) = previous.filter(|previous| previous.old_ids.len() == id as usize) {
@@ -117,7 +118,7 @@ impl Space {
         &self.labels
     }
 
-    pub fn initial(&self) -> std::ops::Range<usize> {
+    pub fn initial(&self) -> Range<usize> {
         0..self.initial
     }
 
@@ -147,29 +148,30 @@ impl Space {
     /// Expands the next states, but none from `limit` on, while it stores the batch before them. Returns the cost.
     pub fn grow(&mut self, automaton: &mut impl Automaton, limit: usize) -> Result<u64, OutOfTime> {
         let (earlier, edges_before) = (std::mem::take(&mut self.unstored), self.graph().all_edges().len());
-        let first = self.graph().expanded() + earlier.reused.len();
+        let first = self.graph().expanded() + earlier.states.len();
         // Two batches share the frontier, so that there is always one to store and one to expand.
         let size = ((self.graph().states() - self.graph().expanded()) / 2).clamp(SMALLEST_BATCH, LARGEST_BATCH);
         let batch = first..self.graph().states().min(first + size).min(limit);
-        let mut reused: Vec<Option<usize>> =
-            batch.clone().map(|state| self.previous.as_ref()?.reusable(state)).collect();
-        let stale = self.states()[batch].iter().zip(&reused).filter(|(_, old)| old.is_none());
-        let stale: Vec<State> = stale.map(|(state, _)| *state).collect();
-        let (parts, cost) = automaton.expand(&stale, || self.store(&earlier))?;
+        let mut stale = Vec::with_capacity(batch.len());
+        stale.extend(self.stale(batch.clone()).map(|state| self.states()[state]));
+        let (parts, cost) = automaton.expand(&stale, || self.store(earlier))?;
         let fresh = parts.iter().map(|part| part.states.len()).sum();
-        let left_out = (0..reused.len()).filter(|&index| reused[index].is_none()).nth(fresh);
-        reused.truncate(left_out.unwrap_or(reused.len()));
-        self.unstored = Batch { reused, parts };
+        let left_out = (fresh < stale.len()).then(|| self.stale(batch.clone()).nth(fresh)).flatten();
+        self.unstored = Batch { states: first..left_out.unwrap_or(batch.end), parts };
         Ok(cost + NANOS_PER_EDGE * (self.graph().all_edges().len() - edges_before + 1) as u64)
     }
 
-    fn store(&mut self, batch: &Batch) {
-        let mut reused = batch.reused.iter().copied();
-        for part in &batch.parts {
+    /// Those of some states that have to be expanded afresh.
+    fn stale(&self, states: Range<usize>) -> impl Iterator<Item = usize> {
+        states.filter(|&state| self.previous.as_ref().is_none_or(|previous| previous.reusable(state).is_none()))
+    }
+
+    fn store(&mut self, Batch { states, parts }: Batch) {
+        for part in parts {
             self.explored.states.prefetch(part.successors.iter().map(|successor| (&successor.state, successor.hash)));
             let mut rest = &part.successors[..];
             for &(count, footprint) in &part.states {
-                reused.by_ref().map_while(|old| old).for_each(|old| self.copy(old));
+                self.copy_reusable(states.end);
                 for successor in rest.split_off(..count as usize).unwrap_or_default() {
                     let target = self.explored.add(self.previous.as_mut(), &successor.state, successor.hash);
                     self.explored.graph.add_edge(target, successor.marks, successor.ends_move);
@@ -177,11 +179,14 @@ impl Space {
                 self.explored.finish_state(footprint);
             }
         }
-        reused.flatten().for_each(|old| self.copy(old));
+        self.copy_reusable(states.end);
     }
 
-    fn copy(&mut self, old: usize) {
-        if let Some(previous) = &mut self.previous {
+    /// Copies the expansions of the next states for as long as they stand, but none from `end` on.
+    #[inline]
+    fn copy_reusable(&mut self, end: usize) {
+        let Some(previous) = &mut self.previous else { return };
+        while let Some(old) = (self.explored.graph.expanded()..end).next().and_then(|state| previous.reusable(state)) {
             previous.copy(old, &mut self.explored);
         }
     }

@@ -9,7 +9,7 @@ use super::runner::{Cue, Runner, Turn};
 use super::workspace::Workspace;
 use crate::chip::hidden::STOP;
 use crate::chip::{Cell, Instruction, Pc, Step, Stop};
-use crate::domain::{NodeStore, Odometer, Value};
+use crate::domain::{NodeStore, Value};
 use crate::logic::Marks;
 use crate::problem::{Observed, Problem};
 use std::ops::Range;
@@ -43,7 +43,6 @@ pub struct Stepper<'s> {
     runner: Runner<'s, &'s mut Workspace>,
     pub leaves: Vec<Leaf>,
     turns: Vec<Turn>,
-    odometer: Odometer,
     pub footprint: Footprint,
     /// Whether the state's successors could not be told. The last leaf then shows why.
     pub is_open: bool,
@@ -65,7 +64,6 @@ impl<'s> Stepper<'s> {
             runner,
             leaves: Vec::new(),
             turns: Vec::new(),
-            odometer: Odometer::default(),
             footprint: 0,
             is_open: false,
             steps: 0,
@@ -99,21 +97,21 @@ impl<'s> Stepper<'s> {
         self.is_open = matches!(Stop::from_code(self.load(state).get(STOP).min()), Some(Stop::Unmodelled(_)));
         while !self.is_open {
             self.run(state);
-            if self.is_open || !self.odometer.advance() {
+            if self.is_open || !self.runner.odometer.advance() {
                 break;
             }
             self.load(state);
         }
-        self.odometer.clear();
+        self.runner.odometer.clear();
     }
 
     fn run(&mut self, state: &State) {
         let runner = &mut self.runner;
         (runner.pc, runner.outcomes, runner.marks) = (pc_of(state), 1, Marks::default());
         runner.turns.clear();
-        runner.odometer = Some(std::mem::take(&mut self.odometer));
+        runner.is_first_step = true;
         let step = runner.step();
-        self.odometer = runner.odometer.take().unwrap_or_default();
+        runner.is_first_step = false;
         self.is_open = runner.is_too_vague();
         let turns = self.turns.len()..self.turns.len() + runner.turns.len();
         self.turns.extend(&runner.turns);

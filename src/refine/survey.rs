@@ -9,8 +9,9 @@ use rustc_hash::FxHashMap;
 /// More answers than this would not stay in the cache, where looking one up is cheaper than a survey.
 const MOST_ANSWERS: usize = 2048;
 
-/// The peripheral cells as they were loaded, and the one write since, which is usually an event setting its flag.
-type Setting = (IoId, Option<(Cell, Ternary)>);
+/// The peripheral cells as they were loaded, and the one write since, which is usually an event setting its flag. That
+/// is its cell and its value in one word, or zero if there has been none.
+type Setting = (IoId, u32);
 
 #[derive(Default)]
 pub struct Surveys {
@@ -23,13 +24,14 @@ pub struct Surveys {
 impl Surveys {
     #[inline]
     pub fn note_load(&mut self, io: IoId) {
-        (self.setting, self.present) = (Some((io, None)), None);
+        (self.setting, self.present) = (Some((io, 0)), None);
     }
 
     #[inline]
     pub fn note_write(&mut self, cell: Cell, value: Ternary) {
         if cell.is_peripheral() {
-            self.setting = self.setting.filter(|(_, write)| write.is_none()).map(|(io, _)| (io, Some((cell, value))));
+            let write = u32::from(cell.0) << 16 | u32::from(value.pack());
+            self.setting = self.setting.filter(|&(_, earlier)| earlier == 0).map(|(io, _)| (io, write));
             self.present = None;
         }
     }
