@@ -11,6 +11,8 @@ pub type Node = [u32; 8];
 const FIRST_SLOTS: usize = 16;
 /// Most lookups of a search miss, and a miss takes twice as many probes in a table that is three quarters full.
 const FULLEST_EIGHTHS: usize = 5;
+/// What a miss takes on average in the fullest table.
+const LIKELY_PROBES: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Hash(u32);
@@ -93,10 +95,12 @@ impl Index {
         })
     }
 
-    /// The slot at which a lookup starts.
+    /// Reads the first and the last slot that a lookup is likely to, which may lie in two cache lines.
     #[inline]
     pub fn touch(&self, hash: Hash) -> Slot {
-        self.slots.get(hash.home(self.slots.len())).copied().unwrap_or(EMPTY)
+        let home = hash.home(self.slots.len());
+        let slot = |place: usize| self.slots.get(place).copied().unwrap_or(EMPTY);
+        slot(home) ^ slot(home + LIKELY_PROBES - 1)
     }
 
     #[cold]

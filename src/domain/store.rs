@@ -42,6 +42,15 @@ impl NodeStore {
         self.0.iter().map(Interner::bytes).sum()
     }
 
+    /// Brings the nodes that hang from some roots into the cache. No load waits for another, so the misses overlap.
+    #[inline]
+    pub fn prefetch(&self, roots: &[Root]) {
+        let touch =
+            |height: usize, ids: &[u32]| ids.iter().fold(0, |all, &id| all ^ self.0[height].nodes()[id as usize][0]);
+        let touch_root = |root: &Root| touch(0, &root[1..FIRST_SUBTREE]) ^ touch(2, &root[FIRST_SUBTREE..]);
+        std::hint::black_box(roots.iter().fold(0, |all, root| all ^ touch_root(root)));
+    }
+
     /// Takes over all nodes of `scratch`, after which [`Scratch::translate`] gives lasting roots.
     pub fn adopt(&mut self, scratch: &mut Scratch) {
         for height in 0..3 {

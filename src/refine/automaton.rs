@@ -47,6 +47,9 @@ pub trait Automaton {
         meanwhile: impl FnOnce() + Send,
     ) -> Result<(Vec<Expansions>, u64), OutOfTime>;
 
+    /// Takes back expansions that have been stored, for their memory to be used again.
+    fn recycle(&mut self, _parts: Vec<Expansions>) {}
+
     /// Adds the truth of each atom in `states`, of which the first has the id `first`.
     fn label(&self, states: &[State], first: usize, labels: &mut Labels) -> Result<(), OutOfTime>;
 

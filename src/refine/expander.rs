@@ -8,11 +8,12 @@ use super::stepper::{Context, Stepper};
 use super::workspace::Workspace;
 use crate::deadline::OutOfTime;
 use crate::domain::{Hash, NodeStore, Scratch};
+use crate::problem::Problem;
 use crate::threads::Crew;
 
 /// Far more than it costs to hand a chunk out, and little enough for the threads to finish a small batch together.
 const NANOS_PER_CHUNK: u64 = 24_000;
-/// Enough for dozens of threads.
+/// Bounds the time of a batch of heavy states, each of which is a chunk.
 const MOST_CHUNKS: usize = 256;
 /// A chunk whose states prove far heavier than the last batch's stops here, which bounds a batch's time and memory.
 const MOST_NANOS_PER_CHUNK: u64 = 1_000_000;
@@ -28,34 +29,37 @@ pub struct Expander {
     /// How many states go into a chunk.
     chunk_size: usize,
     spent: u64,
+    /// Buffers to use again. A thread that frees what another has allocated makes both wait for the allocator's lock.
+    pub spare: Vec<Expansions>,
 }
 
-/// The expansions of a chunk's first states, or of all.
-pub struct Chunk {
+/// Consecutive states, with the expansions of the first of them, or of all.
+pub struct Chunk<'s> {
+    states: &'s [State],
     expansions: Expansions,
     /// The nodes that are new in them.
     scratch: Option<Box<Scratch>>,
-    is_whole: bool,
     cost: u64,
 }
 
 impl Expander {
     /// Expands the first of `states`, while one thread does `meanwhile` before it joins in.
-    pub fn expand(
+    pub fn expand<'s>(
         &mut self,
         context: Context,
-        states: &[State],
+        states: &'s [State],
         meanwhile: impl FnOnce() + Send,
-    ) -> Result<Vec<Chunk>, OutOfTime> {
-        let problem = context.problem;
-        let chunks: Vec<&[State]> = states.chunks(self.chunk_size.max(1)).take(MOST_CHUNKS).collect();
-        let expand = |workspace: &mut Workspace, states: &&[State]| {
-            problem.deadline.check().map(|()| Chunk::expand(context, workspace, states))
-        };
-        self.crew
-            .share(problem.threads, self.spent > PARALLEL_FROM_NANOS, meanwhile, &chunks, expand)
-            .into_iter()
-            .collect()
+    ) -> Result<Vec<Chunk<'s>>, OutOfTime> {
+        let chunk = |states| Chunk { states, expansions: self.spare.pop().unwrap_or_default(), scratch: None, cost: 0 };
+        let mut chunks: Vec<Chunk> = states.chunks(self.chunk_size.max(1)).take(MOST_CHUNKS).map(chunk).collect();
+        let Problem { threads, deadline, .. } = context.problem;
+        self.crew.share(threads, self.spent > PARALLEL_FROM_NANOS, meanwhile, &mut chunks, |workspace, chunk| {
+            if deadline.check().is_ok() {
+                chunk.expand(context, workspace);
+            }
+        });
+        // A deadline that has passed stays so.
+        deadline.check().map(|()| chunks)
     }
 
     /// Gives the store the new nodes. Returns the expansions up to the first state that has none, and the cost of all.
@@ -66,17 +70,24 @@ impl Expander {
             self.chunk_size = fitting as usize;
         }
         self.spent += cost;
-        chunks.truncate(chunks.iter().position(|chunk| !chunk.is_whole).map_or(chunks.len(), |last| last + 1));
+        chunks.truncate(chunks.iter().position(|chunk| !chunk.is_whole()).map_or(chunks.len(), |last| last + 1));
         (chunks.into_iter().map(|chunk| chunk.adopt(store)).collect(), cost)
     }
 }
 
-impl Chunk {
-    fn expand(context: Context, workspace: &mut Workspace, states: &[State]) -> Self {
-        let (mut stepper, mut cost) = (Stepper::new(context, workspace), 0);
-        let mut expansions =
-            Expansions { successors: Vec::with_capacity(2 * states.len()), states: Vec::with_capacity(states.len()) };
-        for state in states {
+impl Chunk<'_> {
+    fn is_whole(&self) -> bool {
+        self.expansions.states.len() == self.states.len()
+    }
+
+    fn expand(&mut self, context: Context, workspace: &mut Workspace) {
+        context.store.prefetch(self.states);
+        // Neighbouring chunks share a cache line, so the work is done on locals.
+        let (mut stepper, mut expansions, mut cost) =
+            (Stepper::new(context, workspace), std::mem::take(&mut self.expansions), 0);
+        expansions.successors.clear();
+        expansions.states.clear();
+        for state in self.states {
             stepper.expand(state);
             let before = expansions.successors.len();
             stepper.successors(&mut expansions.successors);
@@ -86,8 +97,8 @@ impl Chunk {
                 break;
             }
         }
-        let scratch = (!workspace.scratch.is_empty()).then(|| Box::new(std::mem::take(&mut workspace.scratch)));
-        Self { is_whole: expansions.states.len() == states.len(), expansions, scratch, cost }
+        self.scratch = (!workspace.scratch.is_empty()).then(|| Box::new(std::mem::take(&mut workspace.scratch)));
+        (self.expansions, self.cost) = (expansions, cost);
     }
 
     fn adopt(mut self, store: &mut NodeStore) -> Expansions {

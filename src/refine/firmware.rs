@@ -104,6 +104,10 @@ impl Automaton for Firmware<'_> {
         Ok(expander.gather(store, chunks))
     }
 
+    fn recycle(&mut self, parts: Vec<Expansions>) {
+        self.expander.spare.extend(parts);
+    }
+
     fn label(&self, states: &[State], first: usize, labels: &mut Labels) -> Result<(), OutOfTime> {
         Labeller { problem: self.problem, observed: &self.observed, store: &self.store }.label(states, first, labels)
     }

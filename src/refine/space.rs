@@ -9,8 +9,8 @@ use crate::domain::{Hash, Roots};
 use crate::logic::{Graph, Labels, Settled, StateId};
 use std::ops::Range;
 
-/// Enough to keep many threads busy, and few enough for their results to stay in the cache.
-const LARGEST_BATCH: usize = 8192;
+/// Enough to keep a dozen threads busy, and few enough for two batches to stay in a core's own cache.
+const LARGEST_BATCH: usize = 2048;
 /// A frontier of fewer states is not worth dividing.
 const SMALLEST_BATCH: usize = 256;
 /// See `Engine::advance`.
@@ -154,7 +154,8 @@ impl Space {
         let batch = first..self.graph().states().min(first + size).min(limit);
         let mut stale = Vec::with_capacity(batch.len());
         stale.extend(self.stale(batch.clone()).map(|state| self.states()[state]));
-        let (parts, cost) = automaton.expand(&stale, || self.store(earlier))?;
+        let (parts, cost) = automaton.expand(&stale, || self.store(&earlier))?;
+        automaton.recycle(earlier.parts);
         let fresh = parts.iter().map(|part| part.states.len()).sum();
         let left_out = (fresh < stale.len()).then(|| self.stale(batch.clone()).nth(fresh)).flatten();
         self.unstored = Batch { states: first..left_out.unwrap_or(batch.end), parts };
@@ -166,7 +167,7 @@ impl Space {
         states.filter(|&state| self.previous.as_ref().is_none_or(|previous| previous.reusable(state).is_none()))
     }
 
-    fn store(&mut self, Batch { states, parts }: Batch) {
+    fn store(&mut self, Batch { states, parts }: &Batch) {
         for part in parts {
             self.explored.states.prefetch(part.successors.iter().map(|successor| (&successor.state, successor.hash)));
             let mut rest = &part.successors[..];

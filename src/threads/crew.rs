@@ -1,12 +1,12 @@
 //! Shares batch after batch of tasks that take microseconds among the threads of a pool.
 //!
-//! Invariant: the clock decides only who does a task. Results come in the order of their tasks.
+//! Invariant: the clock decides only who does a task. Each is done exactly once.
 
 use super::Threads;
 use rayon::{ThreadPool, Yield};
 use std::cell::Cell;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 /// How long a thread waits for a task before it sleeps. Left alone, rayon's sleep after some 20 microseconds, and in a
@@ -38,32 +38,31 @@ impl<D> Default for Crew<D> {
 }
 
 impl<D: Default + Send> Crew<D> {
-    /// Does `work` for each task, in parallel if that is `worthwhile`. The leader does `chore` before it joins in. A
-    /// result must not depend on the desk that it is made at.
-    pub fn share<T: Sync, R: Send + Sync>(
+    /// Does `work` on each task, in parallel if that is `worthwhile`. The leader does `chore` before it joins in. What
+    /// becomes of a task must not depend on the desk that it is done at.
+    pub fn share<T: Send>(
         &mut self,
         threads: &Threads,
         worthwhile: bool,
         chore: impl FnOnce() + Send,
-        tasks: &[T],
-        work: impl Fn(&mut D, &T) -> R + Sync,
-    ) -> Vec<R> {
+        tasks: &mut [T],
+        work: impl Fn(&mut D, &mut T) + Sync,
+    ) {
         let pool = threads.pool(worthwhile && tasks.len() > 1 && Instant::now() >= self.trial_start);
         let members = pool.map_or(1, |_| tasks.len().min(threads.count));
         self.desks.resize_with(self.desks.len().max(members), D::default);
         let Some(pool) = pool else {
             chore();
-            return tasks.iter().map(|task| work(&mut self.desks[0], task)).collect();
+            return tasks.iter_mut().for_each(|task| work(&mut self.desks[0], task));
         };
-        let (next, results) = (AtomicUsize::new(0), Vec::from_iter(tasks.iter().map(|_| OnceLock::new())));
+        // A counter hands the tasks out, so no thread ever waits for one of these locks.
+        let (next, tasks) = (AtomicUsize::new(0), Vec::from_iter(tasks.iter_mut().map(Mutex::new)));
         let waited = lead(pool, &mut self.desks[..members], chore, |desk| {
-            let indices = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
-            for index in indices.take_while(|&index| index < tasks.len()) {
-                results[index].get_or_init(|| work(desk, &tasks[index]));
+            while let Some(task) = tasks.get(next.fetch_add(1, Ordering::Relaxed)) {
+                work(desk, &mut task.lock().unwrap_or_else(PoisonError::into_inner));
             }
         });
         self.judge_helpers(waited, Instant::now());
-        results.into_iter().filter_map(OnceLock::into_inner).collect()
     }
 
     fn judge_helpers(&mut self, waited: Duration, now: Instant) {
@@ -120,9 +119,9 @@ fn stay_awake_while(condition: impl Fn() -> bool) {
 fn linger() {
     let caller = rayon::current_thread_index();
     if !IS_LINGERING.get() {
-        rayon::spawn(move || {
-            // A thread that has stolen this job has better things to do.
-            if rayon::current_thread_index() == caller && !IS_LINGERING.replace(true) {
+        // Any other kind of job could be stolen.
+        rayon::spawn_broadcast(move |thread| {
+            if Some(thread.index()) == caller && !IS_LINGERING.replace(true) {
                 stay_awake_while(|| true);
                 IS_LINGERING.set(false);
             }
@@ -141,9 +140,10 @@ mod tests {
             threads.map(&mut [Crew::<usize>::default(), Crew::default()], true, |crew| {
                 let mut chores = 0;
                 for size in 0..200 {
-                    let tasks: Vec<usize> = (0..size).collect();
-                    let work = |done: &mut usize, &task: &usize| (*done += 1, task).1;
-                    assert_eq!(crew.share(&threads, true, || chores += 1, &tasks, work), tasks);
+                    let mut tasks = vec![0; size];
+                    let work = |done: &mut usize, task: &mut u8| (*done, *task) = (*done + 1, *task + 1);
+                    crew.share(&threads, true, || chores += 1, &mut tasks, work);
+                    assert_eq!(tasks, vec![1; size]);
                 }
                 assert_eq!((chores, crew.desks.iter().sum::<usize>()), (200, (0..200).sum()));
             });
