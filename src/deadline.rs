@@ -1,6 +1,6 @@
 //! The moment at which work on an image has to stop.
 //!
-//! Invariant: this is the only way in which the clock reaches an engine, and it can only end work, never steer it.
+//! Invariant: it can only end work, never steer it, and once it has passed it stays so.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -14,6 +14,9 @@ const FAN_OUT: usize = 8;
 /// The leaves with the registers, and with SP and SREG, change in nearly every step and hang from the root directly.
 const HOT_LEAVES: [usize; 3] = [0, 1, 5];
 const HOT_MASK: u64 = 1 << HOT_LEAVES[0] | 1 << HOT_LEAVES[1] | 1 << HOT_LEAVES[2];
+/// The place in a root of the one hot leaf that also holds peripherals.
+const HOT_IO_LEAF: usize = 3;
+const _: () = assert!(matches!(HOT_LEAVES, [0, 1, _]), "`IoId` takes in only one hot leaf");
 /// Marks the id of a node that only a scratch holds.
 const LOCAL: u32 = 1 << 31;
 
@@ -127,7 +130,7 @@ impl Memory {
 
     #[inline]
     pub fn loaded_io(&self) -> IoId {
-        IoId(u64::from(self.subtrees[0][0]) | u64::from(self.subtrees[0][1]) << 32, self.root[HOT_LEAVES.len()])
+        IoId(u64::from(self.subtrees[0][0]) | u64::from(self.subtrees[0][1]) << 32, self.root[HOT_IO_LEAF])
     }
 
     /// Reads one cell of a stored memory.

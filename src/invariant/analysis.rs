@@ -140,7 +140,7 @@ impl Analysis {
 
     /// Joins the machine's state, which the instruction at `from` has led to, into the table.
     pub fn store(&mut self, run: &mut Run, from: Pc) {
-        let (key, snapshot) = self.file(run);
+        let (key, snapshot) = self.capture(run);
         let own_loop = run.flow.loops_around(key.pc).next().filter(|around| around.head == key.pc);
         let back = own_loop.filter(|around| around.ranks.contains(&run.flow.rank(from)));
         let entry = self.table.entry(key);
@@ -166,7 +166,7 @@ impl Analysis {
     }
 
     /// The machine's state without what is dead or stale, and the key that it is stored under.
-    fn file(&mut self, run: &mut Run) -> (Key, Snapshot) {
+    fn capture(&mut self, run: &mut Run) -> (Key, Snapshot) {
         let (flags, m) = (run.forget_dead(), &mut run.m);
         let is_main_loop =
             run.flow.loops_around(m.pc).next().is_some_and(|around| around.head == m.pc && around.is_endless);

@@ -96,8 +96,8 @@ pub trait Engine: Send {
 
     /// Works on the open goals for about `budget` nanoseconds, as counted steps estimate them.
     ///
-    /// The costs in such an estimate are rough figures from a profile. They share the time among the engines, and have
-    /// no say in any verdict.
+    /// The costs in such an estimate are rough figures from a profile. They share the time among the engines, and
+    /// cannot make a verdict wrong.
     fn advance(&mut self, open: &[GoalId], budget: u64) -> Result<(), OutOfTime>;
 
     /// What has been decided since the last call.

@@ -1,7 +1,7 @@
 //! Shares the expansion of a batch of states among threads.
 //!
-//! Invariant: how a batch is cut into chunks depends only on the steps counted so far, and the chunks are joined in
-//! order, so nothing that can be seen from outside depends on how many threads there are.
+//! Invariant: where a batch and its chunks end depends only on counted steps, and the chunks are joined in order, so
+//! nothing that can be seen from outside depends on how many threads there are.
 
 use super::automaton::{Expansions, State};
 use super::stepper::{Context, Stepper};
@@ -10,31 +10,35 @@ use crate::deadline::OutOfTime;
 use crate::domain::{Hash, NodeStore, Scratch};
 use crate::problem::Problem;
 use crate::threads::Crew;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 /// Far more than it costs to hand a chunk out, and little enough for the threads to finish a small batch together.
 const NANOS_PER_CHUNK: u64 = 24_000;
-/// Bounds the time of a batch of heavy states, each of which is a chunk.
-const MOST_CHUNKS: usize = 256;
-/// A chunk whose states prove far heavier than the last batch's stops here, which bounds a batch's time and memory.
-const MOST_NANOS_PER_CHUNK: u64 = 1_000_000;
+/// The other engines wait for a batch to end, so it takes no more than an early turn.
+const NANOS_PER_BATCH: u64 = 8_000_000;
+/// A chunk that costs so many times more than was expected ends its batch, since the next may do the same.
+const SURPRISE: u64 = 16;
 /// Until it has cost this much, a space is built sooner than threads would have paid for their start.
 const PARALLEL_FROM_NANOS: u64 = 8_000_000;
 /// The costs of a step, and of loading and saving around a run; see `Engine::advance`.
 const NANOS_PER_STEP: u64 = 25;
 const NANOS_PER_RUN: u64 = 400;
+/// Several times the successors of an ordinary chunk. A larger buffer is not kept, since no limit counts its memory.
+const LARGEST_SPARE: usize = 512;
 
 #[derive(Default)]
 pub struct Expander {
     crew: Crew<Workspace>,
-    /// How many states go into a chunk.
-    chunk_size: usize,
+    /// What a state of the latest batch has cost on average.
+    nanos_per_state: u64,
     spent: u64,
     /// Buffers to use again. A thread that frees what another has allocated makes both wait for the allocator's lock.
-    pub spare: Vec<Expansions>,
+    spare: Vec<Expansions>,
 }
 
-/// Consecutive states, with the expansions of the first of them, or of all.
+/// Consecutive states, of which it expands as many as its limit allows.
 pub struct Chunk<'s> {
+    index: usize,
     states: &'s [State],
     expansions: Expansions,
     /// The nodes that are new in them.
@@ -43,57 +47,67 @@ pub struct Chunk<'s> {
 }
 
 impl Expander {
-    /// Expands the first of `states`, while one thread does `meanwhile` before it joins in.
+    /// Expands some of `states`, from the first on, while one thread does `meanwhile` before it joins in.
     pub fn expand<'s>(
         &mut self,
         context: Context,
         states: &'s [State],
         meanwhile: impl FnOnce() + Send,
     ) -> Result<Vec<Chunk<'s>>, OutOfTime> {
-        let chunk = |states| Chunk { states, expansions: self.spare.pop().unwrap_or_default(), scratch: None, cost: 0 };
-        let mut chunks: Vec<Chunk> = states.chunks(self.chunk_size.max(1)).take(MOST_CHUNKS).map(chunk).collect();
-        let Problem { threads, deadline, .. } = context.problem;
+        let expected = NANOS_PER_CHUNK.max(self.nanos_per_state);
+        let (size, count) = (expected / self.nanos_per_state.max(NANOS_PER_RUN), (NANOS_PER_BATCH / expected).max(2));
+        let chunk = |(index, states)| Chunk {
+            index,
+            states,
+            expansions: self.spare.pop().unwrap_or_default(),
+            scratch: None,
+            cost: 0,
+        };
+        let mut chunks: Vec<Chunk> = states.chunks(size as usize).take(count as usize).enumerate().map(chunk).collect();
+        let (Problem { threads, deadline, .. }, kept) = (context.problem, AtomicUsize::new(chunks.len()));
         self.crew.share(threads, self.spent > PARALLEL_FROM_NANOS, meanwhile, &mut chunks, |workspace, chunk| {
-            if deadline.check().is_ok() {
-                chunk.expand(context, workspace);
+            if chunk.index < kept.load(Ordering::Relaxed) && deadline.check().is_ok() {
+                chunk.expand(context, workspace, SURPRISE * expected);
+                if chunk.cost > SURPRISE * expected {
+                    kept.fetch_min(chunk.index + 1, Ordering::Relaxed);
+                }
             }
         });
+        // Which of the later chunks have been expanded depends on the threads.
+        self.recycle(chunks.drain(kept.into_inner()..).map(|chunk| chunk.expansions));
         // A deadline that has passed stays so.
         deadline.check().map(|()| chunks)
     }
 
-    /// Gives the store the new nodes. Returns the expansions up to the first state that has none, and the cost of all.
-    pub fn gather(&mut self, store: &mut NodeStore, mut chunks: Vec<Chunk>) -> (Vec<Expansions>, u64) {
+    /// Gives the store the new nodes, and returns the expansions with their cost.
+    pub fn gather(&mut self, store: &mut NodeStore, chunks: Vec<Chunk>) -> (Vec<Expansions>, u64) {
         let cost: u64 = chunks.iter().map(|chunk| chunk.cost).sum();
         let states: usize = chunks.iter().map(|chunk| chunk.expansions.states.len()).sum();
-        if let Some(fitting) = (NANOS_PER_CHUNK * states as u64).checked_div(cost) {
-            self.chunk_size = fitting as usize;
-        }
+        self.nanos_per_state = cost.checked_div(states as u64).unwrap_or(self.nanos_per_state);
         self.spent += cost;
-        chunks.truncate(chunks.iter().position(|chunk| !chunk.is_whole()).map_or(chunks.len(), |last| last + 1));
         (chunks.into_iter().map(|chunk| chunk.adopt(store)).collect(), cost)
+    }
+
+    pub fn recycle(&mut self, buffers: impl IntoIterator<Item = Expansions>) {
+        self.spare.extend(buffers.into_iter().filter(|buffer| buffer.successors.capacity() <= LARGEST_SPARE));
     }
 }
 
 impl Chunk<'_> {
-    fn is_whole(&self) -> bool {
-        self.expansions.states.len() == self.states.len()
-    }
-
-    fn expand(&mut self, context: Context, workspace: &mut Workspace) {
+    fn expand(&mut self, context: Context, workspace: &mut Workspace, most_nanos: u64) {
         context.store.prefetch(self.states);
         // Neighbouring chunks share a cache line, so the work is done on locals.
-        let (mut stepper, mut expansions, mut cost) =
-            (Stepper::new(context, workspace), std::mem::take(&mut self.expansions), 0);
+        let (mut expansions, mut cost) = (std::mem::take(&mut self.expansions), 0);
         expansions.successors.clear();
         expansions.states.clear();
+        let mut stepper = Stepper::new(context, workspace);
         for state in self.states {
             stepper.expand(state);
             let before = expansions.successors.len();
             stepper.successors(&mut expansions.successors);
             expansions.states.push(((expansions.successors.len() - before) as u32, stepper.footprint));
             cost = NANOS_PER_STEP * stepper.steps + NANOS_PER_RUN * expansions.successors.len() as u64;
-            if cost > MOST_NANOS_PER_CHUNK {
+            if cost > most_nanos {
                 break;
             }
         }

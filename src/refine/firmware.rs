@@ -105,7 +105,7 @@ impl Automaton for Firmware<'_> {
     }
 
     fn recycle(&mut self, parts: Vec<Expansions>) {
-        self.expander.spare.extend(parts);
+        self.expander.recycle(parts);
     }
 
     fn label(&self, states: &[State], first: usize, labels: &mut Labels) -> Result<(), OutOfTime> {

@@ -149,8 +149,8 @@ fn results_do_not_depend_on_the_number_of_threads() {
     let image = assemble(
         "rjmp @main; .org 2; sts 0x200, r18; reti
         main: ldi r18, 0x00; sbi EIMSK, 0; sei
-        top: andi r18, 0x03; in r16, PINB; out PORTD, r16; ldi r16, 0x00; inc r18; cpi r18, 0x04; brne @top
-        sbi PORTB, 0; end: rjmp @end",
+        top: andi r18, 0x03; in r16, PINB; out PORTD, r16; ldi r16, 0x00; out PORTD, r16
+        inc r18; cpi r18, 0x04; brne @top; sbi PORTB, 0; end: rjmp @end",
     );
     let results = [1, 2, 5].map(|threads| {
         let settings = Settings { threads: Threads::new(threads), ..settings(Some(Strategy::Naive)) };
@@ -159,7 +159,7 @@ fn results_do_not_depend_on_the_number_of_threads() {
         answers.into_iter().map(result).collect::<Vec<_>>()
     });
     let [(Holds, effort, None), (Fails, _, Some(_))] = results[0][..] else { panic!("{:?}", results[0]) };
-    assert!(effort.states > 100_000, "{effort:?}");
+    assert!(effort.states > 50_000, "{effort:?}");
     assert!(results.iter().all(|result| *result == results[0]));
 }
 

@@ -188,7 +188,7 @@ impl<B: RunValue, O: Oracle> Machine for Core<B, O> {
     fn set(&mut self, cell: Cell, value: B) {
         let old = std::mem::replace(&mut self.cells[cell.index() % CELLS], value);
         if cell == SREG {
-            // The compiler folds this test away wherever an instruction cannot change I.
+            // Both values are at hand here, which makes this cheaper than a look at SREG after each step.
             if old.ternary().masked(I.mask()) != value.ternary().masked(I.mask()) {
                 self.touched |= ENDS_BURST;
             }

@@ -85,6 +85,8 @@ fn mistakes_are_named() {
         ("PORTB.8", "no bit 8"),
         ("1 < R0 < 3", "do not chain"),
         ("R0 == 010", "octal"),
+        ("R0 == 010u", "octal"),
+        ("R0 == 0100000000000000000000000", "octal"),
         ("(true", "expected `)`"),
         ("mu X. !X", "not monotone"),
         ("nu X. X -> true", "not monotone"),

@@ -48,14 +48,14 @@ pub fn backticked(input: &str) -> Lexed<'_, &str> {
 
 pub fn number(numeral: &str) -> Result<i128, String> {
     let plain = numeral.to_ascii_lowercase().replace('_', "");
+    let plain = plain.trim_end_matches(['u', 'l']);
     let (digits, radix) = match plain.split_at_checked(2) {
         Some(("0x", digits)) => (digits, 16),
         Some(("0b", digits)) => (digits, 2),
-        _ if plain.starts_with('0') && plain.parse::<u64>().is_ok_and(|value| value > 7) => {
+        _ if plain.starts_with('0') && plain.parse::<i128>().is_ok_and(|value| value > 7) => {
             return Err(format!("C would read `{numeral}` as octal; leave out the leading zero"));
         }
-        _ => (&plain[..], 10),
+        _ => (plain, 10),
     };
-    i128::from_str_radix(digits.trim_end_matches(['u', 'l']), radix)
-        .map_err(|error| format!("`{numeral}` is not a number: {error}"))
+    i128::from_str_radix(digits, radix).map_err(|error| format!("`{numeral}` is not a number: {error}"))
 }

@@ -14,13 +14,14 @@ use std::time::{Duration, Instant};
 const WAKEFULNESS: Duration = Duration::from_millis(2);
 /// Helpers are judged over several of a scheduler's time slices.
 const TRIAL: Duration = Duration::from_millis(20);
-/// On an overloaded machine a helper often loses its core in the middle of a task, and holds everyone up. Once the
-/// leader has waited for a quarter of a trial, it is faster alone, and stays so for long enough to dwarf the trial.
+/// On an overloaded machine a helper often loses its core in the middle of a task, and holds everyone up. A leader that
+/// has waited for a quarter of a trial, for that reason or any other, goes on alone for long enough to dwarf the trial.
 const MOST_WAITING: Duration = Duration::from_millis(5);
 const TIME_ALONE: Duration = Duration::from_millis(100);
 
 thread_local! {
-    static IS_LINGERING: Cell<bool> = const { Cell::new(false) };
+    /// The thread leads a crew or lingers already, and has that to get back to.
+    static IS_ENGAGED: Cell<bool> = const { Cell::new(false) };
 }
 
 /// A leader and its helpers, each with a desk that stays in the cache of its core.
@@ -85,20 +86,19 @@ fn lead<D: Send>(
     let Some((own, others)) = desks.split_first_mut() else { return Duration::ZERO };
     let (job, helping) = (&job, &AtomicUsize::new(others.len()));
     let finished = pool.scope(|scope| {
-        let leader = rayon::current_thread_index();
+        let was_engaged = IS_ENGAGED.replace(true);
         for desk in others {
             scope.spawn(move |_| {
                 job(desk);
                 helping.fetch_sub(1, Ordering::Relaxed);
-                if rayon::current_thread_index() != leader {
-                    linger();
-                }
+                linger();
             });
         }
         chore();
         job(own);
         let finished = Instant::now();
         stay_awake_while(|| helping.load(Ordering::Relaxed) > 0);
+        IS_ENGAGED.set(was_engaged);
         finished
     });
     finished.elapsed()
@@ -118,12 +118,12 @@ fn stay_awake_while(condition: impl Fn() -> bool) {
 /// Keeps the calling thread of a pool awake after its present job.
 fn linger() {
     let caller = rayon::current_thread_index();
-    if !IS_LINGERING.get() {
+    if !IS_ENGAGED.get() {
         // Any other kind of job could be stolen.
         rayon::spawn_broadcast(move |thread| {
-            if Some(thread.index()) == caller && !IS_LINGERING.replace(true) {
+            if Some(thread.index()) == caller && !IS_ENGAGED.replace(true) {
                 stay_awake_while(|| true);
-                IS_LINGERING.set(false);
+                IS_ENGAGED.set(false);
             }
         });
     }

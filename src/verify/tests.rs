@@ -278,6 +278,27 @@ fn what_is_not_modelled_is_given_up_before_the_time_is() {
 }
 
 #[test]
+fn a_turn_of_the_refiner_is_short_however_heavy_the_states_are() {
+    // Every state of the loop leads through a busy wait of 60,000 steps, in two ways.
+    let image = assemble(
+        "ldi r16, 0x01; out TCCR0B, r16; top: sbic TIFR0, 0; inc r16; ldi r24, 0x30; ldi r25, 0x75
+        wait: sbiw r24, 0x01; brne @wait; sbi TIFR0, 0; sts 0x100, r16; lsl r16; rjmp @top",
+    );
+    let (program, settings) = (program(&image), settings(None));
+    let mut questions = questions(&image, &["AG AF !PORTB.0"]).unwrap();
+    let (goals, _) = goals::plan(&mut questions, &program);
+    let (problem, open) = (settings.problem(&program, &questions, &goals), [goals.len() - 1]);
+    let mut refiner = RefinementEngine::new(&problem, Strategy::Selective, false, usize::MAX);
+    let mut edges = vec![0];
+    while edges[edges.len() - 1] < 200 {
+        refiner.advance(&open, 4_000_000).unwrap();
+        edges.push(refiner.effort(open[0]).transitions);
+        assert!(refiner.can_advance(&open));
+    }
+    assert!(edges.windows(2).all(|turn| turn[1] - turn[0] < 20), "{edges:?}");
+}
+
+#[test]
 fn a_stack_search_that_is_interrupted_does_not_blame_the_time_limit() {
     let deadline = Deadline::new(Duration::MAX, Arc::new(true.into()));
     let stack = measure_stack(&assemble("top: rcall @top"), &Settings { deadline, ..settings(None) });
