@@ -10,10 +10,15 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-const ROUNDS: usize = 3;
+/// On a shared machine one run may take half as long again as the next.
+const ROUNDS: usize = 5;
+/// Several for each thread, so that the last one matters little.
 const IMAGES_IN_FOLDER: usize = 8;
-/// The strategy stores a state for every instruction, and the property holds, so the whole space is built and checked.
-const EXPLORE: [&str; 7] = ["--no-checks", "--strategy", "input", "-p", "AG PORTB < 2", "--timeout", "10min"];
+/// The strategy stores a state for every instruction.
+const EXPLORE: [&str; 7] = ["--no-checks", "--strategy", "input", "--format", "json", "--timeout", "10min"];
+/// Both hold, so the whole space is built and checked.
+const INVARIANT: &str = "AG PORTB < 2";
+const LIVENESS: &str = "AG (PORTB == 0 -> AF PORTB == 1)";
 
 struct Measurement {
     seconds: f64,
@@ -51,15 +56,29 @@ fn avr_tvar(arguments: &[&str]) -> Command {
     command
 }
 
-fn explore(target: &str, jobs: &str) -> Command {
-    let mut command = avr_tvar(&["verify", target, "--format", "json", "--jobs", jobs]);
+fn explore(target: &str, formula: &str, jobs: &str) -> Command {
+    let mut command = avr_tvar(&["verify", target, "-p", formula, "--jobs", jobs]);
     command.args(EXPLORE);
     command
 }
 
-fn print_gain(frontier: &str, alone: &Measurement, shared: &Measurement) {
-    let gain = alone.seconds / shared.seconds;
-    println!("{gain:.2}x on two threads with a {frontier} frontier: the serial fraction is {:.2}", 2.0 / gain - 1.0);
+/// Two processes with half of the images each, which shows what the machine's second core is worth.
+fn in_two_processes(command: &Command) -> Command {
+    let mut shell = Command::new("sh");
+    shell.args(["-c", r#""$@" --shard 1/2 & "$@" --shard 2/2 && wait $!"#, "sh"]);
+    shell.arg(command.get_program()).args(command.get_args());
+    shell
+}
+
+fn print_speed(case: &str, alone: &Measurement, shared: &Measurement) -> Result<()> {
+    let counts = |run: &Measurement| (run.property()["states"].as_u64(), run.property()["transitions"].as_u64());
+    ensure!(counts(alone) == counts(shared), "the counts depend on the threads");
+    let (states, gain) = (alone.states(), alone.seconds / shared.seconds);
+    println!("{case}: {states} states and {} edges", alone.property()["transitions"]);
+    println!("  {:.2} million states a second on one thread", states / alone.seconds / 1e6);
+    println!("  {:.0} bytes a state at the peak", alone.peak_bytes.max(shared.peak_bytes) / states);
+    println!("  {gain:.2}x on two threads: the serial fraction is {:.2}", 2.0 / gain - 1.0);
+    Ok(())
 }
 
 impl Bench {
@@ -105,36 +124,33 @@ impl Bench {
     fn states_and_threads(&self) -> Result<()> {
         self.compile("counters", "-DLIMIT=10 -DROUNDS=2", "small.elf")?;
         self.compile("counters", "-DLIMIT=102 -DROUNDS=2", "large.elf")?;
-        let [small, large, shared] =
-            self.compare([explore("small.elf", "1"), explore("large.elf", "1"), explore("large.elf", "2")])?;
-        ensure!(large.states() == shared.states(), "the number of states depends on the threads");
-        println!("{} states and {} edges", large.states(), large.property()["transitions"]);
-        println!("{:.2} million states a second on one thread", large.states() / large.seconds / 1e6);
-        println!("{:.0} bytes a state at the peak", large.peak_bytes / large.states());
-        print_gain("narrow", &large, &shared);
+        let runs = [("small.elf", "1"), ("large.elf", "1"), ("large.elf", "2")];
+        let [small, large, shared] = self.compare(runs.map(|(image, jobs)| explore(image, INVARIANT, jobs)))?;
+        print_speed("narrow frontier", &large, &shared)?;
         println!(
             "{:.1}x the states take {:.1}x the time and {:.1}x the memory",
             large.states() / small.states(),
             large.seconds / small.seconds,
             large.peak_bytes / small.peak_bytes
         );
-        Ok(())
+        let [alone, shared] = self.compare(["1", "2"].map(|jobs| explore("large.elf", LIVENESS, jobs)))?;
+        print_speed("narrow frontier, liveness", &alone, &shared)
     }
 
     fn wide_frontier(&self) -> Result<()> {
         self.compile("counters", "-DLIMIT=3 -DROUNDS=16", "wide.elf")?;
-        let [alone, shared] = self.compare([explore("wide.elf", "1"), explore("wide.elf", "2")])?;
-        println!("{} states at {:.2} million a second", alone.states(), alone.states() / alone.seconds / 1e6);
-        print_gain("wide", &alone, &shared);
-        Ok(())
+        let [alone, shared] = self.compare(["1", "2"].map(|jobs| explore("wide.elf", INVARIANT, jobs)))?;
+        print_speed("wide frontier", &alone, &shared)
     }
 
     fn folder_of_images(&self) -> Result<()> {
         fs::create_dir(self.folder.path().join("images"))?;
         (0..IMAGES_IN_FOLDER)
             .try_for_each(|index| self.compile("counters", "-DLIMIT=20 -DROUNDS=2", &format!("images/{index}.elf")))?;
-        let [one, two] = self.compare([explore("images", "1"), explore("images", "2")])?;
+        let folder = |jobs| explore("images", INVARIANT, jobs);
+        let [one, two, apart] = self.compare([folder("1"), folder("2"), in_two_processes(&folder("1"))])?;
         println!("{:.2}x on two threads for a folder of {IMAGES_IN_FOLDER} images", one.seconds / two.seconds);
+        println!("  {:.2}x in two processes", one.seconds / apart.seconds);
         Ok(())
     }
 
