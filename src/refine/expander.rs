@@ -28,12 +28,21 @@ const LARGEST_SPARE: usize = 512;
 
 #[derive(Default)]
 pub struct Expander {
-    crew: Crew<Workspace>,
+    crew: Crew<Desk>,
     /// What a state of the latest batch has cost on average.
     nanos_per_state: u64,
     spent: u64,
     /// Buffers to use again. A thread that frees what another has allocated makes both wait for the allocator's lock.
     spare: Vec<Expansions>,
+}
+
+/// What one thread works with. The desks of two threads share no cache line.
+#[derive(Default)]
+#[repr(align(128))]
+struct Desk {
+    workspace: Workspace,
+    /// A chunk's own buffer was last read by another core. Written piecemeal, it would stall at every line.
+    expansions: Expansions,
 }
 
 /// Consecutive states, of which it expands as many as its limit allows.
@@ -65,9 +74,9 @@ impl Expander {
         };
         let mut chunks: Vec<Chunk> = states.chunks(size as usize).take(count as usize).enumerate().map(chunk).collect();
         let (Problem { threads, deadline, .. }, kept) = (context.problem, AtomicUsize::new(chunks.len()));
-        self.crew.share(threads, self.spent > PARALLEL_FROM_NANOS, meanwhile, &mut chunks, |workspace, chunk| {
+        self.crew.share(threads, self.spent > PARALLEL_FROM_NANOS, meanwhile, &mut chunks, |desk, chunk| {
             if chunk.index < kept.load(Ordering::Relaxed) && deadline.check().is_ok() {
-                chunk.expand(context, workspace, SURPRISE * expected);
+                chunk.expand(context, desk, SURPRISE * expected);
                 if chunk.cost > SURPRISE * expected {
                     kept.fetch_min(chunk.index + 1, Ordering::Relaxed);
                 }
@@ -94,13 +103,11 @@ impl Expander {
 }
 
 impl Chunk<'_> {
-    fn expand(&mut self, context: Context, workspace: &mut Workspace, most_nanos: u64) {
+    fn expand(&mut self, context: Context, Desk { workspace, expansions }: &mut Desk, most_nanos: u64) {
         context.store.prefetch(self.states);
-        // Neighbouring chunks share a cache line, so the work is done on locals.
-        let (mut expansions, mut cost) = (std::mem::take(&mut self.expansions), 0);
         expansions.successors.clear();
         expansions.states.clear();
-        let mut stepper = Stepper::new(context, workspace);
+        let (mut stepper, mut cost) = (Stepper::new(context, workspace), 0);
         for state in self.states {
             stepper.expand(state);
             let before = expansions.successors.len();
@@ -112,7 +119,9 @@ impl Chunk<'_> {
             }
         }
         self.scratch = (!workspace.scratch.is_empty()).then(|| Box::new(std::mem::take(&mut workspace.scratch)));
-        (self.expansions, self.cost) = (expansions, cost);
+        self.expansions.successors.clone_from(&expansions.successors);
+        self.expansions.states.clone_from(&expansions.states);
+        self.cost = cost;
     }
 
     fn adopt(mut self, store: &mut NodeStore) -> Expansions {

@@ -152,8 +152,10 @@ impl Space {
         // Two batches share the frontier, so that there is always one to store and one to expand.
         let size = ((self.graph().states() - self.graph().expanded()) / 2).clamp(SMALLEST_BATCH, LARGEST_BATCH);
         let batch = first..self.graph().states().min(first + size).min(limit);
-        let mut stale = Vec::with_capacity(batch.len());
-        stale.extend(self.stale(batch.clone()).map(|state| self.states()[state]));
+        let stale: Vec<State> = match self.previous {
+            None => self.states()[batch.clone()].to_vec(),
+            Some(_) => self.stale(batch.clone()).map(|state| self.states()[state]).collect(),
+        };
         let (parts, cost) = automaton.expand(&stale, || self.store(&earlier))?;
         automaton.recycle(earlier.parts);
         let fresh = parts.iter().map(|part| part.states.len()).sum();
@@ -168,8 +170,9 @@ impl Space {
     }
 
     fn store(&mut self, Batch { states, parts }: &Batch) {
+        let successors = parts.iter().flat_map(|part| &part.successors);
+        self.explored.states.prefetch(successors.map(|successor| (&successor.state, successor.hash)));
         for part in parts {
-            self.explored.states.prefetch(part.successors.iter().map(|successor| (&successor.state, successor.hash)));
             let mut rest = &part.successors[..];
             for &(count, footprint) in &part.states {
                 self.copy_reusable(states.end);

@@ -11,8 +11,6 @@ use crate::domain::{Memory, NodeStore, Scratch, Ternary, Value};
 use crate::problem::Observed;
 
 #[derive(Default)]
-// Those of two threads share no cache line.
-#[repr(align(128))]
 pub struct Workspace {
     memory: Memory,
     pub scratch: Scratch,
