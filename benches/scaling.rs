@@ -1,7 +1,7 @@
 //! How time and memory grow with states, threads and images, and how simulation compares with simavr.
 //!
 //! It needs Linux, avr-gcc, gcc and libsimavr. Invariant: the two sides of a ratio are measured in turns, and each
-//! figure is the best of its rounds, so that a busy machine spoils neither side alone.
+//! figure is the median of its rounds, so that a busy machine spoils neither side alone.
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
@@ -11,9 +11,11 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 /// On a shared machine one run may take half as long again as the next.
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 7;
 /// Several for each thread, so that the last one matters little.
 const IMAGES_IN_FOLDER: usize = 8;
+/// Each look takes a core away from the threads that are being timed.
+const MEMORY_INTERVAL: Duration = Duration::from_millis(10);
 /// The strategy stores a state for every instruction.
 const EXPLORE: [&str; 7] = ["--no-checks", "--strategy", "input", "--format", "json", "--timeout", "10min"];
 /// Both hold, so the whole space is built and checked.
@@ -48,6 +50,14 @@ fn peak_bytes(process: u32) -> Option<f64> {
     let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
     let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.split_whitespace().next()?;
     Some(1024.0 * kibibytes.parse::<f64>().ok()?)
+}
+
+/// The last peak that a process shows before it ends.
+fn watch_memory(process: u32) -> f64 {
+    std::iter::from_fn(|| peak_bytes(process))
+        .inspect(|_| std::thread::sleep(MEMORY_INTERVAL))
+        .last()
+        .unwrap_or(f64::NAN)
 }
 
 fn avr_tvar(arguments: &[&str]) -> Command {
@@ -85,29 +95,25 @@ impl Bench {
     fn run(&self, command: &mut Command) -> Result<Measurement> {
         let (log, started) = (self.folder.path().join("output"), Instant::now());
         command.current_dir(&self.folder).stdout(File::create(&log)?);
-        let (mut child, mut peak) = (command.spawn().with_context(|| format!("{command:?}"))?, 0.0);
-        while child.try_wait()?.is_none() {
-            peak = peak_bytes(child.id()).unwrap_or(peak);
-            std::thread::sleep(Duration::from_millis(5));
-        }
-        let seconds = started.elapsed().as_secs_f64();
+        let mut child = command.spawn().with_context(|| format!("{command:?}"))?;
+        let process = child.id();
+        let watcher = std::thread::spawn(move || watch_memory(process));
         ensure!(child.wait()?.success(), "{command:?} failed");
-        Ok(Measurement {
-            seconds,
-            peak_bytes: peak,
-            output: serde_json::from_slice(&fs::read(log)?).unwrap_or_default(),
-        })
+        let (seconds, peak_bytes) = (started.elapsed().as_secs_f64(), watcher.join().unwrap_or(f64::NAN));
+        Ok(Measurement { seconds, peak_bytes, output: serde_json::from_slice(&fs::read(log)?).unwrap_or_default() })
     }
 
     fn compare<const N: usize>(&self, mut commands: [Command; N]) -> Result<[Measurement; N]> {
-        let mut best = [const { None::<Measurement> }; N];
+        let mut runs = [const { Vec::new() }; N];
         for _ in 0..ROUNDS {
-            for (command, best) in commands.iter_mut().zip(&mut best) {
-                let latest = self.run(command)?;
-                *best = best.take().filter(|best| best.seconds < latest.seconds).or(Some(latest));
+            for (command, runs) in commands.iter_mut().zip(&mut runs) {
+                runs.push(self.run(command)?);
             }
         }
-        Ok(best.map(|best| best.expect("there is at least one round")))
+        Ok(runs.map(|mut runs| {
+            runs.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
+            runs.swap_remove(ROUNDS / 2)
+        }))
     }
 
     fn compile(&self, program: &str, defines: &str, image: &str) -> Result<()> {
