@@ -32,6 +32,11 @@ pub fn callee(program: &Program, pc: Pc) -> Option<Pc> {
     }
 }
 
+/// Whether the instruction at `pc` calls a function, be it through a pointer.
+pub fn calls_function(program: &Program, pc: Pc) -> bool {
+    program.at(pc) == Instruction::Icall || callee(program, pc).is_some()
+}
+
 /// All instructions, found from the vectors first and then by a sweep over what is left.
 pub struct Code {
     /// Each instruction before its successors, back edges aside.
@@ -135,7 +140,7 @@ impl Flow {
         if !is_loop || self.ancestors(parent).count() >= DEEPEST_LOOP {
             return group.iter().for_each(|&pc| self.place(pc, parent));
         }
-        let has_call = group.iter().any(|&pc| callee(program, pc).is_some() || program.at(pc) == Instruction::Icall);
+        let has_call = group.iter().any(|&pc| calls_function(program, pc));
         let index = self.loops.len();
         self.loops.push(Loop { head, ranks: first..first, parent, has_call, is_endless: false });
         self.place(head, Some(index));
@@ -158,6 +163,10 @@ impl Flow {
     /// The loops around an instruction, from the inside out.
     pub fn loops_around(&self, pc: Pc) -> impl Iterator<Item = &Loop> {
         self.ancestors(self.innermost.get(pc.index()).copied().flatten())
+    }
+
+    pub fn loop_headed_by(&self, pc: Pc) -> Option<&Loop> {
+        self.loops_around(pc).next().filter(|innermost| innermost.head == pc)
     }
 
     pub fn rank(&self, pc: Pc) -> u32 {

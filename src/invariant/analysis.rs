@@ -91,7 +91,7 @@ impl Analysis {
     pub fn advance(&mut self, run: &mut Run) -> Result<(), Abort> {
         let Some(Turn { index, .. }) = self.queue.pop() else { return Ok(()) };
         let Some((key, stored)) = self.table.get_index_mut(index) else { return Ok(()) };
-        if run.flow.loops_around(key.pc).next().is_some_and(|around| around.head == key.pc) {
+        if run.flow.loop_headed_by(key.pc).is_some() {
             self.latest_heads.insert((key.pc, key.context), index);
         }
         stored.is_queued = false;
@@ -141,8 +141,7 @@ impl Analysis {
     /// Joins the machine's state, which the instruction at `from` has led to, into the table.
     pub fn store(&mut self, run: &mut Run, from: Pc) {
         let (key, snapshot) = self.capture(run);
-        let own_loop = run.flow.loops_around(key.pc).next().filter(|around| around.head == key.pc);
-        let back = own_loop.filter(|around| around.ranks.contains(&run.flow.rank(from)));
+        let back = run.flow.loop_headed_by(key.pc).filter(|around| around.ranks.contains(&run.flow.rank(from)));
         let entry = self.table.entry(key);
         let index = entry.index();
         let stored = match entry {
@@ -168,8 +167,7 @@ impl Analysis {
     /// The machine's state without what is dead or stale, and the key that it is stored under.
     fn capture(&mut self, run: &mut Run) -> (Key, Snapshot) {
         let (flags, m) = (run.forget_dead(), &mut run.m);
-        let is_main_loop =
-            run.flow.loops_around(m.pc).next().is_some_and(|around| around.head == m.pc && around.is_endless);
+        let is_main_loop = run.flow.loop_headed_by(m.pc).is_some_and(|around| around.is_endless);
         if is_main_loop && m.tracking.care == Care::Thrifty {
             // What a round of the main loop leaves on the heap and the stack is mostly stale.
             for cell in (m.program.stack_limit..=chip::RAMEND).map(Cell) {

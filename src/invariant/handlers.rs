@@ -34,7 +34,7 @@ impl Run<'_> {
         if !changed_shared && !changed_stack {
             return Ok(());
         }
-        if let Some(depth) = self.depth_that_still_fits().filter(|_| !changed_shared) {
+        if !changed_shared && let Some(depth) = self.depth_that_still_fits() {
             self.yield_stack(depth);
             return Ok(());
         }

@@ -98,7 +98,7 @@ impl<'r> Run<'r> {
     }
 
     /// Gives up at the machine's address.
-    pub fn stuck(&self, obstacle: fn(Pc) -> Obstacle) -> Abort {
+    pub fn stuck(&self, obstacle: impl FnOnce(Pc) -> Obstacle) -> Abort {
         Abort::Stuck(obstacle(self.m.pc), self.alarm(self.m.pc))
     }
 
@@ -163,7 +163,7 @@ impl<'r> Run<'r> {
         let sp = self.m.whole_sp().ok_or_else(|| self.learn_or(Obstacle::Imprecise))?;
         self.lowest_sp = self.lowest_sp.min(sp);
         self.m.context = self.contexts.unwind(self.m.context, sp);
-        if instruction == Instruction::Icall || flow::callee(self.m.program, pc).is_some() {
+        if flow::calls_function(self.m.program, pc) {
             let (sites, is_in_walk) = ([pc, self.m.program.after(pc)], self.m.tracking.walks_memory(pc));
             self.m.context = self.contexts.enter(self.m.context, sites, sp, &self.flow, &self.liveness, is_in_walk);
         }
@@ -187,7 +187,7 @@ impl<'r> Run<'r> {
             return Err(Abort::Learnt);
         }
         if let Stop::Unmodelled(feature) = stop {
-            return Err(Abort::Stuck(Obstacle::Unmodelled(feature, self.m.pc), self.alarm(self.m.pc)));
+            return Err(self.stuck(|pc| Obstacle::Unmodelled(feature, pc)));
         }
         self.may_overflow |= stop == Check::StackOverflow.into();
         self.first_fault.get_or_insert(self.steps);

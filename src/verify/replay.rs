@@ -3,7 +3,7 @@
 //! Invariant: the notes stay small however long the run is. The last steps are all noted; of the earlier ones, only
 //! the latest changes to what is watched.
 
-use crate::chip::flow::callee;
+use crate::chip::flow::calls_function;
 use crate::chip::registers::{DDRB, DDRC, DDRD, SPL};
 use crate::chip::{Event, Instruction, Machine, Pc, Program, Step, Stop};
 use crate::deadline::{Deadline, OutOfTime};
@@ -77,8 +77,8 @@ pub struct Replay {
 impl Replay {
     /// The step from which on every one has been noted.
     pub fn noted_from(&self) -> u64 {
-        let latest = self.moments.iter().rev().map(|moment| moment.index);
-        let unbroken = latest.clone().zip((0..=latest.max().unwrap_or(0)).rev());
+        let last = self.moments.back().map_or(0, |moment| moment.index);
+        let unbroken = self.moments.iter().rev().map(|moment| moment.index).zip((0..=last).rev());
         unbroken.take_while(|(noted, next)| noted == next).last().map_or(0, |(index, _)| index)
     }
 }
@@ -208,7 +208,7 @@ impl<'r> Replayer<'r> {
         while frames.pop_if(|frame| frame.sp < sp).is_some() {}
         match step {
             Step::Interrupt(event) => frames.push(Frame { site: pc, interrupt: Some(event), sp }),
-            Step::Instruction if self.program.at(pc) == Instruction::Icall || callee(self.program, pc).is_some() => {
+            Step::Instruction if calls_function(self.program, pc) => {
                 frames.push(Frame { site: pc, interrupt: None, sp });
             }
             _ => {}
