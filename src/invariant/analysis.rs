@@ -1,36 +1,30 @@
-//! The search for a fixed point, for the main program or for one handler.
+//! The search for a fixed point, for the main program, one handler or one function.
 //!
 //! Invariant: the monitors have seen everything that was joined into a stored state, and its edge tells of the last run
 //! from it. States are taken up in weak topological order, calls before what follows them.
 
+mod edges;
+mod stored;
+
+use super::calls::Callee;
 use super::contexts::Context;
-use super::machine::{Effects, SetMachine, is_protocol};
 use super::run::{Abort, Run};
-use super::slot::Slot;
 use super::summary::Exit;
-use super::tracking::Growths;
 use crate::chip::hidden::{STATUS, WORLD};
 use crate::chip::{self, Cell, Event, EventSet, Pc, World};
+use crate::code::flow::calls_function;
 use crate::domain::Ternary;
-use crate::problem::Obstacle;
-use crate::proof::{Body, Edge, Handlers, Hint, Node, State};
+use crate::proof::{Body, Call, Footprint, Handlers, State};
 use crate::sets::SetId;
 use indexmap::map::{Entry, IndexMap};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 use std::sync::Arc;
+use stored::Stored;
 
-/// A run from reset that has had no fork is followed for so many steps without storing anything.
-const MOST_STRAIGHT_STEPS: u64 = 30_000;
-/// The same for a run in a calm world: enough for a few divisions.
-const MOST_CALM_STEPS: usize = 4000;
 /// Keeping states wholly apart stops after so many, lest a stretch with many forks multiply them without end.
 const MOST_UNMERGED: usize = 20_000;
-/// What a property names is not widened while it has fewer values, as the state of a state machine has.
-const FEW_VALUES: usize = 16;
-/// An instruction with more outcomes has used a wild pointer or return address.
-const MOST_OUTCOMES: usize = 4096;
 /// With its share of the table, and an edge of a few steps.
 pub const BYTES_PER_NODE: usize = size_of::<(Key, Stored)>() + 200;
 
@@ -43,14 +37,6 @@ struct Key {
     /// The interrupts that may be enabled, since data that a handler relies on is set up before it is.
     enabled: EventSet,
     digest: u64,
-}
-
-struct Stored {
-    node: Node,
-    /// The summaries that the state is closed under, unless a join has changed what they depend on.
-    in_force: Option<Handlers>,
-    growths: Growths,
-    is_queued: bool,
 }
 
 #[derive(PartialEq, Eq)]
@@ -89,6 +75,11 @@ pub struct Analysis {
     pub exit: Option<Exit>,
     /// Each state that has been copied into a calm world, with its copy.
     pub calmed: Option<Vec<(usize, usize)>>,
+    /// If this is the analysis of a function, the SP that it was entered with, and the states in which it is left.
+    entry_sp: Option<u16>,
+    exits: Vec<usize>,
+    /// The functions whose summaries the next state waits for.
+    callees: Vec<Callee>,
 }
 
 impl Analysis {
@@ -97,15 +88,39 @@ impl Analysis {
     }
 
     pub fn bytes(&self) -> usize {
-        self.table.len() * BYTES_PER_NODE
+        self.table.len() * BYTES_PER_NODE + self.callees.last().map_or(0, |callee| callee.analysis.bytes())
     }
 
     pub fn into_body(self) -> Body {
         Body { nodes: self.table.into_values().map(|stored| stored.node).collect(), entries: self.entries }
     }
 
+    /// The analysis of the function that the machine has just entered.
+    pub fn of_call(run: &mut Run) -> Self {
+        let mut analysis = Self { entry_sp: Some(run.m.sp()), ..Self::default() };
+        let index = analysis.store_start(run);
+        analysis.enqueue(run, index, 0);
+        analysis
+    }
+
+    pub fn into_call(mut self, footprint: Footprint) -> Call {
+        Call { footprint, exits: std::mem::take(&mut self.exits), nodes: self.into_body().nodes }
+    }
+
     /// Runs on from the next stored state.
     pub fn advance(&mut self, run: &mut Run) -> Result<(), Abort> {
+        while let Some(callee) = self.callees.pop_if(|callee| callee.analysis.is_finished()) {
+            run.calls.add(callee);
+        }
+        if let Some(Callee { footprint, analysis, steps, .. }) = self.callees.last_mut() {
+            std::mem::swap(footprint, &mut run.m.touched);
+            run.calls.depth += 1;
+            let before = run.steps;
+            analysis.advance(run)?;
+            (run.calls.depth, *steps) = (run.calls.depth - 1, *steps + run.steps - before);
+            std::mem::swap(footprint, &mut run.m.touched);
+            return Ok(());
+        }
         let Some(Turn { index, .. }) = self.queue.pop() else { return Ok(()) };
         let Some((key, stored)) = self.table.get_index_mut(index) else { return Ok(()) };
         if run.flow.loop_headed_by(key.pc).is_some() {
@@ -119,16 +134,20 @@ impl Analysis {
 
     /// Runs from the machine's state, which is a start, with no merging until there is a fork.
     pub fn start(&mut self, run: &mut Run) -> Result<(), Abort> {
-        let pc = run.m.pc;
-        (run.m.context, run.m.is_straight) = (Context::OUTERMOST, true);
-        run.observe(pc);
-        // No other state has this key, so nothing is ever joined into this one.
+        (run.m.context, run.m.is_straight) = (Context::OUTERMOST, run.unsummarised().is_empty());
+        run.observe(run.m.pc);
+        let index = self.store_start(run);
+        self.follow(run, index)
+    }
+
+    /// Stores the machine's state under a key that no other has, so that nothing is ever joined into it.
+    fn store_start(&mut self, run: &mut Run) -> usize {
         let (control, enabled, digest) =
             ((u16::MAX, [0; 2], Ternary::UNKNOWN), EventSet::NONE, self.entries.len() as u64);
-        let key = Key { pc, context: Context::OUTERMOST, control, enabled, digest };
-        let (index, _) = self.table.insert_full(key, Stored::new(pc, run.m.memory.save(), None));
+        let key = Key { pc: run.m.pc, context: run.m.context, control, enabled, digest };
+        let (index, _) = self.table.insert_full(key, Stored::new(key.pc, run.m.memory.save(), None));
         self.entries.push(index);
-        self.follow(run, index)
+        index
     }
 
     /// Copies the states at the head of each main loop into the calm worlds. Returns false if that has been done.
@@ -150,64 +169,6 @@ impl Analysis {
         true
     }
 
-    /// Executes instructions from a stored state, which the machine has, until every way on is stored or has ended.
-    fn follow(&mut self, run: &mut Run, index: usize) -> Result<(), Abort> {
-        let Stored { node, in_force, .. } = &mut self.table[index];
-        let mut edge = std::mem::take(&mut node.edge);
-        if let Some(in_force) = in_force {
-            run.in_force = in_force.clone();
-        } else {
-            run.m.effects = Effects { changed_shared: true, ..Effects::default() };
-            run.settle(node.pc)?;
-        }
-        self.run_edge(run, &mut edge)?;
-        self.table[index].node.edge = edge;
-        Ok(())
-    }
-
-    fn run_edge(&mut self, run: &mut Run, Edge { steps, successors }: &mut Edge) -> Result<(), Abort> {
-        let (straight_until, mut in_force) = (run.steps + MOST_STRAIGHT_STEPS, run.in_force.clone());
-        // With steady inputs most values are exact, and merging would only lose them.
-        let is_calm = run.m.follows_atoms && run.level() == 0 && run.m.hull(WORLD).max() != World::Free as u8;
-        steps.clear();
-        successors.clear();
-        loop {
-            let (pc, context, links) = (run.m.pc, run.m.context, run.m.memory.links);
-            let handlers = (steps.is_empty() || !Arc::ptr_eq(&in_force, &run.in_force)).then(|| run.in_force.clone());
-            handlers.iter().for_each(|handlers| in_force = handlers.clone());
-            let mut hint = Hint { tested: 0, splits_pointer: false, handlers };
-            run.m.memory.journal.clear();
-            run.m.is_straight &= run.steps < straight_until;
-            run.m.has_split_pointer = false;
-            for outcome in 1.. {
-                let goes_on = run.execute(&mut self.exit)?;
-                (hint.tested, hint.splits_pointer) = (run.m.tested_flags, run.m.has_split_pointer);
-                let has_forked = run.m.odometer.has_forked();
-                run.m.is_straight &= !has_forked && run.m.pc != pc;
-                let runs_on = run.m.is_straight || (is_calm && steps.len() < MOST_CALM_STEPS);
-                if goes_on && !has_forked && !run.has_changed_atom && (runs_on || !run.is_meeting_point(pc)) {
-                    break;
-                }
-                if goes_on {
-                    let in_force = (!std::mem::take(&mut run.is_unsettled)).then(|| run.in_force.clone());
-                    let successor = self.store(run, pc, in_force);
-                    successors.extend((!successors.contains(&successor)).then_some(successor));
-                }
-                if !run.m.odometer.advance() {
-                    run.m.is_straight = false;
-                    steps.push(hint);
-                    return Ok(());
-                }
-                run.m.memory.undo(links);
-                (run.m.pc, run.m.context, run.in_force) = (pc, context, in_force.clone());
-                if outcome > MOST_OUTCOMES {
-                    return Err(run.learn_or(Obstacle::Imprecise));
-                }
-            }
-            steps.push(hint);
-        }
-    }
-
     /// Stores the machine's state as one that a handler starts in.
     pub fn store_entry(&mut self, run: &mut Run) {
         let entry = self.store(run, run.m.pc, None);
@@ -218,27 +179,33 @@ impl Analysis {
     fn store(&mut self, run: &mut Run, from: Pc, in_force: Option<Handlers>) -> usize {
         let (key, state) = self.capture(run);
         let back = run.flow.loop_headed_by(key.pc).filter(|around| around.ranks.contains(&run.flow.rank(from)));
+        let (rank, is_exit) = (back.map_or(run.flow.rank(key.pc), |around| around.ranks.end - 1), self.is_exit(&run.m));
         let entry = self.table.entry(key);
         let index = entry.index();
-        let stored = match entry {
+        match entry {
             Entry::Vacant(entry) => {
+                let is_entry = calls_function(run.m.program, from) && from != key.pc;
+                is_entry.then(|| run.calls.note_entry(key.pc));
                 run.states += 1;
-                entry.insert(Stored::new(key.pc, state, in_force))
+                // An exit counts as queued, so that it is never run from.
+                entry.insert(Stored { is_entry, is_queued: is_exit, ..Stored::new(key.pc, state, in_force) });
+                self.exits.extend(is_exit.then_some(index));
             }
             Entry::Occupied(entry) => {
                 let latest_head = back.and_then(|_| self.latest_heads.get(&(key.pc, key.context)));
-                let stored = entry.into_mut();
-                if !stored.absorb(&mut run.m, &state, latest_head.is_some_and(|&latest| latest >= index)) {
+                if !entry.into_mut().absorb(&mut run.m, &state, latest_head.is_some_and(|&latest| latest >= index)) {
                     return index;
                 }
-                stored
             }
-        };
-        if !std::mem::replace(&mut stored.is_queued, true) {
-            let rank = back.map_or(run.flow.rank(key.pc), |around| around.ranks.end - 1);
-            self.queue.push(Turn { calls: run.contexts.ranks(key.context).clone(), rank, index });
         }
+        self.enqueue(run, index, rank);
         index
+    }
+
+    fn enqueue(&mut self, run: &Run, index: usize, rank: u32) {
+        if !std::mem::replace(&mut self.table[index].is_queued, true) {
+            self.queue.push(Turn { calls: run.contexts.ranks(run.m.context).clone(), rank, index });
+        }
     }
 
     /// The machine's state without what is dead or stale, and the key that it is stored under.
@@ -248,8 +215,8 @@ impl Analysis {
         // A poll that has found nothing must not be merged with one that has.
         let look = look ^ if m.follows_atoms { u64::from(std::mem::take(&mut m.stalls).0) } else { 0 };
         let is_main_loop = run.flow.loop_headed_by(m.pc).is_some_and(|around| around.is_endless);
-        if is_main_loop {
-            // What a round of the main loop leaves on the heap and the stack is mostly stale.
+        if is_main_loop && !m.tracking.follows_handlers() {
+            // What a round of the main loop leaves on the heap and the stack is mostly stale, unless it is a task's.
             for cell in (m.program.stack_limit..=chip::RAMEND).map(Cell) {
                 m.memory.revise(cell, m.memory.slot(cell).with_key(false));
             }
@@ -264,40 +231,4 @@ impl Analysis {
         let enabled = m.enabled_interrupts() & !EventSet::from(Event::USART_UDRE);
         (Key { pc: m.pc, context: m.context, control, enabled, digest }, state)
     }
-}
-
-impl Stored {
-    fn new(pc: Pc, state: State, in_force: Option<Handlers>) -> Self {
-        Self {
-            node: Node { pc, state, edge: Edge::default() },
-            in_force,
-            growths: Growths::default(),
-            is_queued: false,
-        }
-    }
-
-    /// Makes the state cover another, which has come round from it if `is_cycle`. Returns whether it has grown.
-    fn absorb(&mut self, m: &mut SetMachine, other: &State, is_cycle: bool) -> bool {
-        let SetMachine { memory, sets, tracking, observed, sharing, pc, .. } = m;
-        let widens = tracking.widens(self.growths, is_cycle);
-        let merge = |cell, old: Slot, new| {
-            let is_observed = observed.mask(cell) != 0;
-            let is_spared = is_protocol(cell) || (is_observed && sets.members(old.set()).count() < FEW_VALUES);
-            let matters = is_observed || sharing.is_touched(cell) || !is_data(cell);
-            let merged = tracking.merge((*pc, cell), [old, new], widens && !is_spared, matters, sets);
-            self.in_force.take_if(|_| matters && merged != old);
-            merged
-        };
-        let has_grown = memory.join(&mut self.node.state, other, merge);
-        // Growing several times before its turn is no sign of a loop.
-        if has_grown && !self.is_queued {
-            self.growths.in_cycle += u32::from(is_cycle);
-            self.growths.in_all += 1;
-        }
-        has_grown
-    }
-}
-
-fn is_data(cell: Cell) -> bool {
-    cell.is_general_purpose() || cell.0 >= chip::SRAM_START
 }

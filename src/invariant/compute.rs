@@ -85,7 +85,7 @@ impl SetMachine<'_> {
             return tracked;
         }
         let is_total = matches!(op, AluOp::Add | AluOp::Adc) && source != Some(Cell::r(1));
-        let may_inherit = !is_total && result.single().is_some();
+        let may_inherit = !is_total && result.single().is_some() && !self.tracking.is_in_split_routine(self.pc);
         for operand in [target].into_iter().chain(source) {
             self.tracking.note_flow(self.pc.word(), self.tag(operand));
             let is_counter = matches!(self.tracking.of(self.tag(operand)), Tracked::Steps | Tracked::Counter);

@@ -75,6 +75,10 @@ impl Contexts {
         liveness.within(pc, self.0[context.0].live_after)
     }
 
+    pub fn live_after(&self, context: Context) -> Live {
+        self.0[context.0].live_after
+    }
+
     pub fn is_in_walk(&self, context: Context) -> bool {
         self.0[context.0].is_in_walk
     }

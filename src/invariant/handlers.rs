@@ -61,7 +61,7 @@ impl Run<'_> {
                 Event::interrupts().for_each(|event| self.m.note_read(event.vector().enable.cell));
             }
             handlers.clear();
-            for event in self.m.enabled_interrupts().iter() {
+            for event in (self.m.enabled_interrupts() & !self.unsummarised()).iter() {
                 let Some(handler) = self.summary(event)? else { continue };
                 self.apply(&handler);
                 handlers.push(handler);
@@ -86,6 +86,7 @@ impl Run<'_> {
         self.lowest_sp = self.lowest_sp.min(sp.saturating_sub(depth));
         for cell in window(sp, depth).map(Cell).filter(|cell| cell.is_sram()) {
             self.m.effects.changed_observed |= self.m.is_monitored(cell);
+            self.m.touched.note(cell, true);
             if self.m.memory.slot(cell) != Slot::UNKNOWN {
                 self.m.effects.changed_shared |= self.m.sharing.is_touched(cell);
                 self.m.memory.revise(cell, Slot::UNKNOWN);
@@ -97,6 +98,10 @@ impl Run<'_> {
     }
 
     fn apply(&mut self, summary: &Handler) {
+        if self.calls.depth > 0 {
+            summary.reads.iter().for_each(|&(cell, _)| self.m.touched.note(cell, false));
+            summary.writes.iter().for_each(|&(cell, _)| self.m.touched.note(cell, true));
+        }
         if let Some(outer) = &mut self.m.footprints {
             outer.depends_on_sp |= summary.only_sp.is_some();
             summary.reads.iter().for_each(|&(cell, _)| self.m.note_read(cell));
@@ -132,8 +137,13 @@ impl Run<'_> {
 
     /// A summary of the handler that covers the present state, unless it cannot run.
     fn summary(&mut self, event: Event) -> Result<Option<Arc<Handler>>, Abort> {
+        let is_outermost = self.level() == 0;
         if self.m.is_sp_half_written() {
-            return Err(self.stuck(Obstacle::Handler));
+            return Err(if is_outermost && self.stops_summarising(event) {
+                Abort::Learnt
+            } else {
+                self.stuck(Obstacle::Handler)
+            });
         }
         let (m, occasion) = (&self.m, self.occasion(event));
         let covers =
@@ -145,7 +155,10 @@ impl Run<'_> {
         if !self.can_raise(event) {
             return Ok(None);
         }
-        let summary = self.summarise(event, earlier.as_ref())?;
+        let summary = self.summarise(event, earlier.as_ref()).map_err(|abort| match abort {
+            Abort::Stuck(Obstacle::Handler(_), _) if is_outermost && self.stops_summarising(event) => Abort::Learnt,
+            other => other,
+        })?;
         let handler = summary.handler.clone();
         self.m.sharing.add(&handler);
         for cell in handler.cells() {

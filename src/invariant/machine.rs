@@ -16,6 +16,7 @@ use crate::chip::{
 };
 use crate::domain::{ByteSet, Odometer, Ternary, Value};
 use crate::problem::Observed;
+use crate::proof::Footprint;
 use crate::sets::{Abstract, Arithmetic, SetId, Sets, Symbol};
 use std::ops::Range;
 
@@ -29,6 +30,8 @@ pub struct Effects {
     pub changed_shared: bool,
     /// It has moved SP, or written where a handler's stack may be.
     pub changed_stack: bool,
+    /// It has moved SP to another task's stack.
+    pub changed_task: bool,
     /// It has gone through a pointer that is too vague to follow.
     pub is_lost: bool,
 }
@@ -45,6 +48,8 @@ pub struct SetMachine<'m> {
     pub sharing: Sharing,
     /// What the handler that is being analysed has touched.
     pub footprints: Option<Footprints>,
+    /// What the function that is being summarised has touched.
+    pub touched: Box<Footprint>,
     pub odometer: Odometer,
     pub pc: Pc,
     pub context: Context,
@@ -82,6 +87,7 @@ impl<'m> SetMachine<'m> {
             memory: Memory::default(),
             sharing: Sharing::default(),
             footprints: None,
+            touched: Box::default(),
             odometer: Odometer::default(),
             pc: Pc::RESET,
             context: Context::OUTERMOST,
@@ -131,6 +137,7 @@ impl<'m> SetMachine<'m> {
 
     #[inline(always)]
     pub fn note_read(&mut self, cell: Cell) {
+        self.touched.note(cell, false);
         if self.footprints.is_some() && !cell.is_core() {
             self.note_access(cell, None);
         }
@@ -160,6 +167,7 @@ impl<'m> SetMachine<'m> {
     pub fn write(&mut self, cell: Cell, slot: Slot) {
         // Another byte of the same set may make a combination that no handler or monitor has seen.
         let has_changed = self.set_of(cell) != slot.set() || slot.set().single().is_none();
+        self.touched.note(cell, true);
         if self.footprints.is_some() && !cell.is_core() {
             self.note_access(cell, Some(slot.set()));
         }
@@ -168,6 +176,7 @@ impl<'m> SetMachine<'m> {
         self.effects.changed_stack |= cell == SPL || cell == SPH;
         if has_changed {
             self.effects.changed_observed |= self.is_monitored(cell);
+            self.effects.changed_task |= cell.0 & !1 == hidden::TASK_TOP.0;
             self.note_change(cell);
         }
     }
@@ -304,7 +313,7 @@ impl Machine for SetMachine<'_> {
         let source = Slot::behind(&value)
             .filter(|&(copied, from)| self.memory.slot(from) == copied && copied.set().single().is_none());
         if source.is_some_and(|(_, from)| from == cell) {
-            return;
+            return self.touched.note(cell, true);
         }
         self.write(cell, slot);
         source.into_iter().for_each(|(_, from)| self.link_copy(cell, from));

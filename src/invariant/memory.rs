@@ -129,20 +129,18 @@ impl Memory {
         let entry = self.interned.entry(*chunk);
         let id = entry.index();
         entry.or_insert_with(|| {
-            let keys = chunk
-                .iter()
-                .copied()
-                .map(Slot)
-                .enumerate()
-                .filter(|(_, slot)| slot.is_key())
-                .filter_map(|(index, slot)| Some((index, slot.set().single()?)));
-            keys.fold(0, |digest, key| FxBuildHasher.hash_one((digest, key, 1)))
+            let keys = chunk.iter().copied().map(Slot).enumerate().filter(|(_, slot)| slot.keeps_apart());
+            keys.fold(0, |digest, (index, slot)| FxBuildHasher.hash_one((digest, index, slot.set(), 1)))
         });
         id as u32
     }
 
     fn chunk(&self, id: u32) -> &Chunk {
         self.interned.get_index(id as usize).map_or(&self.slots[0], |(chunk, _)| chunk)
+    }
+
+    pub fn stored(&self, state: &State, cell: Cell) -> Slot {
+        Slot(self.chunk(state.chunks[cell.index() / CHUNK_CELLS])[cell.index() % CHUNK_CELLS])
     }
 
     fn take_dirty(&mut self) -> impl Iterator<Item = usize> + use<> {

@@ -7,6 +7,7 @@
 //! reports nothing that `proof` has not checked.
 
 mod analysis;
+mod calls;
 mod compute;
 mod contexts;
 mod flaw;
@@ -20,6 +21,7 @@ mod run;
 mod slot;
 mod summariser;
 mod summary;
+mod switches;
 mod tagging;
 mod tracking;
 

@@ -39,6 +39,8 @@ struct Attempt<'p> {
 /// How far a turn has brought an attempt.
 enum Pursuit {
     Paused,
+    /// It needs the reserve of memory to go on.
+    Cramped,
     /// It is not worth finishing, since it can prove no more.
     Abandoned,
     FixedPoint,
@@ -47,6 +49,8 @@ enum Pursuit {
 pub struct Prover<'p> {
     problem: &'p Problem<'p>,
     max_bytes: usize,
+    /// What it may have beyond that, once others have made room. It pauses when it takes that.
+    reserve: usize,
     goals: Vec<GoalId>,
     attempt: Option<Attempt<'p>>,
     findings: Vec<Finding>,
@@ -84,6 +88,7 @@ impl<'p> Prover<'p> {
         Self {
             problem,
             max_bytes,
+            reserve: 0,
             goals,
             attempt: None,
             findings,
@@ -96,6 +101,14 @@ impl<'p> Prover<'p> {
             has_learnt: None,
             tries_calm: false,
         }
+    }
+
+    pub fn with_reserve(self, reserve: usize) -> Self {
+        Self { reserve, ..self }
+    }
+
+    pub fn has_reserve(&self) -> bool {
+        self.reserve > 0
     }
 
     /// A depth that no run exceeds, if one has been proved.
@@ -136,7 +149,10 @@ impl<'p> Prover<'p> {
                 return Ok(Pursuit::Abandoned);
             }
             if analysis.bytes() + run.m.bytes() + held_by_summaries > self.max_bytes {
-                return Err(Abort::Stuck(Obstacle::Memory, Alarm::new()));
+                return self
+                    .has_reserve()
+                    .then_some(Pursuit::Cramped)
+                    .ok_or(Abort::Stuck(Obstacle::Memory, Alarm::new()));
             }
             if !analysis.is_finished() {
                 analysis.advance(run)?;
@@ -248,6 +264,11 @@ impl Engine for Prover<'_> {
             self.effort.states = attempt.run.states;
             match outcome {
                 Ok(Pursuit::Paused) => self.attempt = Some(attempt),
+                Ok(Pursuit::Cramped) => {
+                    (self.attempt, self.max_bytes) =
+                        (Some(attempt), self.max_bytes + std::mem::take(&mut self.reserve));
+                    break;
+                }
                 Ok(Pursuit::Abandoned) => self.retry(attempt.run, None),
                 Ok(Pursuit::FixedPoint) => {
                     self.conclude(&mut attempt.run, attempt.analysis)?;

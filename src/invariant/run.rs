@@ -3,7 +3,8 @@
 //! Invariant: when an instruction is done, the monitors have seen its state and the handlers' effects are joined in,
 //! unless it is marked as unsettled.
 
-use super::contexts::Contexts;
+use super::calls::Calls;
+use super::contexts::{Context, Contexts};
 use super::machine::{Effects, SetMachine};
 use super::restarts::Restarts;
 use super::slot::Slot;
@@ -18,7 +19,7 @@ use crate::deadline::OutOfTime;
 use crate::domain::{Ternary, Value, ones};
 use crate::problem::{GoalId, Obstacle, Problem};
 use crate::proof::{Handler, Handlers};
-use rustc_hash::FxBuildHasher;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 use std::hash::BuildHasher;
 use std::sync::{Arc, Weak};
 
@@ -52,6 +53,9 @@ pub struct Run<'r> {
     pub liveness: Arc<Liveness>,
     pub m: SetMachine<'r>,
     pub contexts: Contexts,
+    /// For PC and SP, the context in which code has been cut in on by a handler that is not summarised.
+    pub resumptions: FxHashMap<(Pc, u16), Context>,
+    pub calls: Calls,
     pub summaries: Summaries,
     /// Those that can interrupt the machine's state, if it can be interrupted.
     pub in_force: Handlers,
@@ -86,6 +90,8 @@ impl<'r> Run<'r> {
             liveness,
             m,
             contexts: Contexts::default(),
+            resumptions: FxHashMap::default(),
+            calls: Calls::default(),
             summaries: Summaries::default(),
             in_force: Handlers::default(),
             summarised: Vec::new(),
@@ -105,7 +111,7 @@ impl<'r> Run<'r> {
         self.summarised.retain(|handler| handler.strong_count() > 0);
         let nodes: usize =
             self.summarised.iter().filter_map(Weak::upgrade).map(|handler| handler.body.nodes.len()).sum();
-        nodes * super::analysis::BYTES_PER_NODE
+        (nodes + self.calls.nodes()) * super::analysis::BYTES_PER_NODE
     }
 
     pub fn is_meeting_point(&self, from: Pc) -> bool {
@@ -199,8 +205,12 @@ impl<'r> Run<'r> {
         let sp = self.m.whole_sp().ok_or_else(|| self.learn_or(Obstacle::Imprecise))?;
         self.lowest_sp = self.lowest_sp.min(sp);
         self.m.context = self.contexts.unwind(self.m.context, sp);
+        if !self.unsummarised().is_empty() {
+            self.follow_switch(instruction, sp);
+        }
         if flow::calls_function(self.m.program, pc) {
-            let (sites, is_in_walk) = ([pc, self.m.program.after(pc)], self.m.tracking.walks_memory(pc));
+            let sites = [pc, self.m.program.after(pc)];
+            let is_in_walk = self.m.tracking.walks_memory(pc) || self.m.tracking.splits_argument(self.m.pc);
             self.m.context = self.contexts.enter(self.m.context, sites, sp, &self.flow, &self.liveness, is_in_walk);
         }
         self.keep_frame_private(instruction, [sp_before, sp])
@@ -295,7 +305,9 @@ impl<'r> Run<'r> {
                 m.memory.overwrite(register, Slot::UNKNOWN);
             }
         }
-        let kept = live.tested_flags() | I.mask();
+        // A handler that is followed step by step saves the flags of what it has cut in on, and gives them back.
+        let may_be_borrowed = m.tracking.follows_handlers() && m.hull(SREG).max() & I.mask() == 0;
+        let kept = if may_be_borrowed { 0xFF } else { live.tested_flags() | I.mask() };
         if !m.set_of(SREG).is_symbol() {
             let flags = m.sets.cube(m.hull(SREG).forgetting(!kept & !m.observed.mask(SREG)));
             m.memory.revise(SREG, flags.into());

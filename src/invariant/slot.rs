@@ -7,7 +7,9 @@ use crate::sets::{Abstract, SetId};
 
 /// A slot has so many bits for its set, one for being a key, and the rest for its tag.
 const ID_BITS: u32 = u16::BITS;
-pub const MOST_TAGS: usize = 1 << (31 - ID_BITS);
+pub const MOST_TAGS: usize = (1 << (31 - ID_BITS)) - 1;
+/// The tag of a set that keeps states apart however many members it has.
+const WHOLE: Tag = MOST_TAGS as Tag;
 
 /// The word address of the instruction that computed a value, a higher number for a merge, or zero. Copies keep it.
 pub type Tag = u16;
@@ -32,6 +34,15 @@ impl Slot {
     #[inline(always)]
     pub fn is_key(self) -> bool {
         self.0 >> ID_BITS & 1 == 1
+    }
+
+    /// A slot that is merged only with one of the same set.
+    pub fn whole(set: SetId) -> Self {
+        Self::new(set, true, WHOLE)
+    }
+
+    pub fn keeps_apart(self) -> bool {
+        self.is_key() && (self.set().single().is_some() || self.tag() == WHOLE)
     }
 
     #[inline(always)]

@@ -133,7 +133,7 @@ impl Run<'_> {
         let m = &mut self.m;
         m.memory.links.fill(NO_LINK);
         m.memory.revise(STATUS, SetId::from(ANY_INTERRUPTED_STATUS).into());
-        if m.footprints.as_ref().is_some_and(|footprints| footprints.level > 1) {
+        if self.calls.depth > 0 || m.footprints.as_ref().is_some_and(|footprints| footprints.level > 1) {
             // The symbols are about to stand for what this handler is entered with.
             m.forget_symbols(0..CELL_COUNT as u16);
         }
@@ -238,6 +238,10 @@ impl Run<'_> {
         if !instruction.uses_stack() {
             self.m.released(sp + 1..before + 1);
         }
-        if sp + 2 > entry_sp { Err(self.stuck(Obstacle::Handler)) } else { Ok(()) }
+        if sp + 2 > entry_sp || (self.m.effects.changed_task && !self.m.follows_atoms) {
+            Err(self.stuck(Obstacle::Handler))
+        } else {
+            Ok(())
+        }
     }
 }

@@ -7,6 +7,7 @@ use super::machine::SetMachine;
 use super::slot::Slot;
 use super::tracking::Tracked;
 use crate::chip::alu::AluOp;
+use crate::chip::registers::SREG;
 use crate::chip::{Cell, Instruction, Operand, Pc, Pointer};
 use crate::domain::Ternary;
 use crate::sets::{Abstract, SetId};
@@ -44,6 +45,8 @@ impl SetMachine<'_> {
         let is_plain = cell.is_general_purpose() || cell.is_sram();
         match origin {
             _ if !is_plain && (cell.is_core() || !is_observed) => set.into(),
+            // The flags of a task that is not running say which way it goes on.
+            _ if self.tracking.follows_handlers() && self.saves_flags() => Slot::whole(set),
             Some((slot, from)) if slot.tag() != 0 && !is_observed && !self.is_starting_up() => {
                 let is_shared_address =
                     self.sharing.is_touched(from) && self.tracking.of(slot.tag()) == Tracked::Address;
@@ -70,6 +73,10 @@ impl SetMachine<'_> {
         if let Some(home) = named.filter(|home| !home.is_core() && home.0 < self.program.stack_limit) {
             self.tracking.clues.homes.insert(slot.tag(), (home, self.pc));
         }
+    }
+
+    fn saves_flags(&self) -> bool {
+        matches!(self.program.at(self.pc), Instruction::In { port: SREG, .. })
     }
 
     /// The zero that ends a string on the stack is all that says how long it is.

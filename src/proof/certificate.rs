@@ -2,6 +2,7 @@
 //!
 //! Invariant: it is plain data. The states and summaries are claims, and all else only says where to look.
 
+use super::Footprint;
 use crate::chip::{CELL_COUNT, Cell, Event, Pc};
 use crate::problem::GoalId;
 use crate::sets::SetId;
@@ -48,6 +49,26 @@ pub struct State {
 pub struct Edge {
     pub steps: Vec<Hint>,
     pub successors: Vec<usize>,
+    /// What takes the place of the last step.
+    pub leap: Option<Box<Leap>>,
+}
+
+/// A way over a whole function.
+#[derive(Clone)]
+pub struct Leap {
+    /// A register whose values are taken one by one.
+    pub split: Option<Cell>,
+    /// One that serves for each of them.
+    pub calls: Vec<Arc<Call>>,
+}
+
+/// The claim that from any state that lies in the first node as far as the footprint goes, a run keeps to the footprint
+/// and violates no monitor until it gets to an exit, if it does.
+#[derive(Clone)]
+pub struct Call {
+    pub footprint: Footprint,
+    pub nodes: Vec<Node>,
+    pub exits: Vec<usize>,
 }
 
 #[derive(Clone, Default)]

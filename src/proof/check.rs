@@ -6,7 +6,7 @@
 use super::handlers::Reliance;
 use super::machine::Rerun;
 use super::memory::Content;
-use super::{Body, Handler, Node, Proof};
+use super::{Body, Call, Handler, Node, Proof};
 use crate::chip::hidden::{ASLEEP, SPARE, STOP};
 use crate::chip::registers::{I, WDE};
 use crate::chip::{self, CELL_COUNT, Cell, Check, Machine, Pc, RAMEND, Step, Stop};
@@ -49,6 +49,7 @@ pub(super) struct Checker<'c> {
     pub m: Rerun<'c>,
     /// The summaries that have been relied on, by their addresses.
     pub relied_on: IndexMap<*const Handler, Reliance<'c>, FxBuildHasher>,
+    pub called: IndexMap<*const Call, &'c Call, FxBuildHasher>,
     pub lowest_sp: u16,
     may_overflow: bool,
     has_watchdog: bool,
@@ -63,6 +64,7 @@ pub fn check(problem: &Problem, proof: &Proof, sets: &mut Sets, arithmetic: &mut
         observed: Observed::new(problem, proof.monitors.iter().map(|&(goal, _)| goal)),
         m: Rerun::new(problem.program, proof, sets, arithmetic),
         relied_on: IndexMap::default(),
+        called: IndexMap::default(),
         lowest_sp: RAMEND,
         may_overflow: false,
         has_watchdog: false,
@@ -78,8 +80,13 @@ impl<'c> Checker<'c> {
         self.fill(|cell| problem.first_value(cell));
         self.m.pc = problem.first_pc();
         self.observe()?;
-        self.lands_in(&self.proof.main, &self.proof.main.entries[..self.proof.main.entries.len().min(1)])?;
+        self.lands_in(&self.proof.main.nodes, &self.proof.main.entries[..self.proof.main.entries.len().min(1)])?;
         self.check_body(&self.proof.main)?;
+        let mut checked = 0;
+        while let Some((_, &call)) = self.called.get_index(checked) {
+            self.check_call(call)?;
+            checked += 1;
+        }
         let depth = RAMEND.saturating_sub(self.lowest_sp);
         // A handler may rely on further ones. That is no circle, since each returns before the one around it.
         let mut checked = 0;
@@ -98,12 +105,21 @@ impl<'c> Checker<'c> {
         Ok((!self.may_overflow).then_some(depth))
     }
 
+    pub fn rejection(&self, why: Rejection) -> Failure {
+        Failure::Rejected(why, self.m.pc)
+    }
+
     pub fn require(&self, condition: bool, otherwise: Rejection) -> Checked {
-        if condition { Ok(()) } else { Err(Failure::Rejected(otherwise, self.m.pc)) }
+        if condition { Ok(()) } else { Err(self.rejection(otherwise)) }
     }
 
     pub fn sp(&self) -> Checked<u16> {
-        self.m.sp().ok_or(Failure::Rejected(Rejection::UnknownStackPointer, self.m.pc))
+        self.m.sp().ok_or(self.rejection(Rejection::UnknownStackPointer))
+    }
+
+    /// If not, the proof is for `temporal`, which needs every step and every value that handlers write.
+    pub fn is_about_monitors(&self) -> bool {
+        !self.proof.monitors.is_empty()
     }
 
     fn fill(&mut self, value: impl Fn(Cell) -> Ternary) {
@@ -128,33 +144,38 @@ impl<'c> Checker<'c> {
     /// Tests a state in which the main program or a handler starts.
     pub fn arrive(&mut self, body: &Body) -> Checked {
         self.observe()?;
-        self.lands_in(body, &body.entries)
+        self.lands_in(&body.nodes, &body.entries)
     }
 
-    fn lands_in(&self, body: &Body, candidates: &[usize]) -> Checked {
-        let mut nodes = candidates.iter().filter_map(|&index| body.nodes.get(index));
-        self.require(nodes.any(|node| self.m.lies_in(node)), Rejection::Uncovered)
+    pub fn lands_in(&self, nodes: &[Node], candidates: &[usize]) -> Checked {
+        let mut candidates = candidates.iter().filter_map(|&index| nodes.get(index));
+        self.require(candidates.any(|node| self.m.lies_in(node)), Rejection::Uncovered)
     }
 
     pub fn check_body(&mut self, body: &'c Body) -> Checked {
-        for Node { pc, state, edge } in &body.nodes {
-            self.m.memory.load(state);
-            self.m.pc = *pc;
-            self.require(!edge.steps.is_empty(), Rejection::MalformedEdge)?;
-            let mut handlers = &[][..];
-            for (number, hint) in (1..).zip(&edge.steps) {
-                handlers = hint.handlers.as_deref().map_or(handlers, Vec::as_slice);
-                self.admit(handlers)?;
-                self.m.memory.journal.clear();
-                (self.m.hint.tested, self.m.hint.splits_pointer) = (hint.tested, hint.splits_pointer);
-                if number < edge.steps.len() {
-                    let goes_on = self.step()?;
-                    self.require(goes_on && !self.m.odometer.has_forked(), Rejection::MalformedEdge)?;
-                } else {
-                    self.for_each_outcome(
-                        |this| if this.step()? { this.lands_in(body, &edge.successors) } else { Ok(()) },
-                    )?;
-                }
+        body.nodes.iter().try_for_each(|node| self.check_node(&body.nodes, node))
+    }
+
+    pub fn check_node(&mut self, nodes: &[Node], Node { pc, state, edge }: &'c Node) -> Checked {
+        self.m.memory.load(state);
+        self.m.pc = *pc;
+        self.require(!edge.steps.is_empty(), Rejection::MalformedEdge)?;
+        let mut handlers = &[][..];
+        for (number, hint) in (1..).zip(&edge.steps) {
+            handlers = hint.handlers.as_deref().map_or(handlers, Vec::as_slice);
+            for event in self.admit(handlers)?.iter() {
+                self.for_each_outcome(|this| this.cut_in(event, nodes, &edge.successors))?;
+            }
+            self.m.memory.journal.clear();
+            (self.m.hint.tested, self.m.hint.splits_pointer) = (hint.tested, hint.splits_pointer);
+            if number < edge.steps.len() {
+                let goes_on = self.step()?;
+                self.require(goes_on && !self.m.odometer.has_forked(), Rejection::MalformedEdge)?;
+            } else {
+                self.for_each_outcome(|this| {
+                    let goes_on = if let Some(leap) = &edge.leap { this.leap(leap)? } else { this.step()? };
+                    if goes_on { this.lands_in(nodes, &edge.successors) } else { Ok(()) }
+                })?;
             }
         }
         Ok(())

@@ -6,11 +6,11 @@
 use super::check::{Checked, Checker};
 use super::machine::{Licence, Rerun};
 use super::memory::Content;
-use super::{CHUNK_CELLS, Handler, Rejection};
+use super::{CHUNK_CELLS, Handler, Node, Rejection};
 use crate::chip::hidden::{self, SHIELDED, SPARE, SPH_WRITTEN, SPL_WRITTEN, STATUS};
 use crate::chip::registers::{I, SPH, SPL, SREG};
 use crate::chip::{
-    self, CELL_COUNT, Cell, EventSet, Instruction, Machine, Pc, Program, RAMEND, SRAM_START, interrupts,
+    self, CELL_COUNT, Cell, Event, EventSet, Instruction, Machine, Pc, Program, RAMEND, SRAM_START, interrupts,
 };
 use crate::domain::Ternary;
 use crate::problem::{GoalId, Observed};
@@ -50,6 +50,10 @@ impl<'c> Reliance<'c> {
         Self { handler, pieces: [cut(&handler.reads), cut(&handler.writes)], is_seen, highest }
     }
 
+    pub fn forget_tests(&mut self) {
+        self.pieces.iter_mut().flatten().for_each(|(_, passed)| *passed = None);
+    }
+
     fn for_each(&mut self, list: usize, m: &mut Rerun, mut test: impl FnMut(&mut Rerun, Cell, SetId)) {
         for (piece, passed) in &mut self.pieces[list] {
             // Within a handler, every access is also held against its licence.
@@ -72,10 +76,10 @@ impl<'c> Reliance<'c> {
 }
 
 impl<'c> Checker<'c> {
-    /// Joins what the handlers write into the state, and tests that no interrupt can lead out of it.
-    pub fn admit(&mut self, handlers: &'c [Arc<Handler>]) -> Checked {
+    /// Joins what the handlers write into the state, and returns the other interrupts that are enabled.
+    pub fn admit(&mut self, handlers: &'c [Arc<Handler>]) -> Checked<EventSet> {
         if !self.m.may_be_set(I) || self.m.hull(STATUS).min() & SHIELDED.mask() != 0 {
-            return Ok(());
+            return Ok(EventSet::NONE);
         }
         let (sp, mut is_seen, mut summarised) = (self.sp()?, false, EventSet::NONE);
         let depth = handlers.iter().map(|handler| handler.depth).max().unwrap_or(0);
@@ -91,6 +95,7 @@ impl<'c> Checker<'c> {
         }
         for cell in below(sp, depth).map(Cell).filter(|cell| cell.is_sram()) {
             self.m.memory.assume(cell, Content::unnamed(SetId::ALL));
+            self.m.footprint.note(cell, true);
             is_seen |= self.observed.mask(cell) != 0;
         }
         self.lowest_sp = self.lowest_sp.min(sp.saturating_sub(depth));
@@ -101,14 +106,21 @@ impl<'c> Checker<'c> {
             self.rely_on(handler, sp)?;
             summarised |= handler.event.into();
         }
-        let enabled = interrupts::enabled(|cell, mask| self.m.get(cell).hull.max() & mask);
-        for event in (enabled & !summarised).iter() {
-            self.for_each_outcome(|this| {
-                let is_raised = interrupts::raise(&mut this.m, event);
-                this.require(!is_raised, Rejection::Unsummarised)
-            })?;
+        Ok(interrupts::enabled(|cell, mask| self.m.get(cell).hull.max() & mask) & !summarised)
+    }
+
+    /// Takes one outcome of an interrupt that has no summary, whose handler has to be among the same nodes.
+    pub fn cut_in(&mut self, event: Event, nodes: &[Node], successors: &[usize]) -> Checked {
+        if !interrupts::raise(&mut self.m, event) {
+            return Ok(());
         }
-        Ok(())
+        self.require(self.m.licence.is_none() && self.is_about_monitors(), Rejection::Unsummarised)?;
+        if let Err(stop) = chip::enter_handler(&mut self.m, self.problem.program, event) {
+            return self.stop(stop);
+        }
+        self.lowest_sp = self.lowest_sp.min(self.sp()?);
+        self.observe()?;
+        self.lands_in(nodes, successors).map_err(|_| self.rejection(Rejection::Unsummarised))
     }
 
     /// Runs the monitors on the states after RETI, which are all in the present one, as what they remember has to be.
@@ -144,8 +156,7 @@ impl<'c> Checker<'c> {
         let (sp, cells) = (self.sp()?, || handler.reads.iter().chain(&handler.writes));
         let is_moved = |cell| matches!(cell, SPL | SPH | STATUS | hidden::OLD_SP_HALF);
         self.require(cells().all(|&(cell, set)| !set.is_symbol() && !is_moved(cell)), Rejection::Trespass)?;
-        let is_unseen =
-            |&cell: &Cell| cell.is_sram() && self.observed.mask(cell) == 0 && !self.proof.monitors.is_empty();
+        let is_unseen = |&cell: &Cell| cell.is_sram() && self.observed.mask(cell) == 0 && self.is_about_monitors();
         self.require(handler.transient.iter().all(is_unseen), Rejection::Trespass)?;
         let has_room = handler.only_sp.is_some() || self.m.hull(hidden::TASK_TOP.next()).max() == 0;
         self.require(has_room && Reliance::new(handler, &self.observed).fits(sp, self.m.program), Rejection::Trespass)?;

@@ -4,7 +4,7 @@
 //! the summary does not own up to sets `trespass`.
 
 use super::memory::{Content, Memory};
-use super::{Handler, Hint, NO_LINK, Node, Proof, State};
+use super::{Footprint, Handler, Hint, NO_LINK, Node, Proof, State};
 use crate::chip::alu::AluOp;
 use crate::chip::hidden::{ANY_INTERRUPTED_STATUS, OLD_SP_HALF, STATUS};
 use crate::chip::registers::{I, SPH, SPL, SREG};
@@ -47,13 +47,14 @@ pub struct Rerun<'r> {
     pub uses_stack: bool,
     pub licence: Option<Licence>,
     pub trespass: bool,
+    pub footprint: Footprint,
 }
 
 impl<'r> Rerun<'r> {
     pub fn new(program: &'r Program, proof: &Proof, sets: &'r mut Sets, arithmetic: &'r mut Arithmetic) -> Self {
         let memory = Memory::new(proof, sets);
-        let (odometer, pc, hint, uses_stack, licence, trespass) = Default::default();
-        Self { program, sets, arithmetic, memory, odometer, pc, hint, uses_stack, licence, trespass }
+        let (odometer, pc, hint, uses_stack, licence, trespass, footprint) = Default::default();
+        Self { program, sets, arithmetic, memory, odometer, pc, hint, uses_stack, licence, trespass, footprint }
     }
 
     pub fn lies_in(&self, node: &Node) -> bool {
@@ -97,6 +98,7 @@ impl<'r> Rerun<'r> {
     /// Holds a read, or a write of some bytes, against the handler's licence.
     #[inline(always)]
     pub fn touch(&mut self, cell: Cell, written: Option<SetId>) {
+        self.footprint.note(cell, written.is_some());
         let Some(licence) = self.licence.as_ref().filter(|_| !cell.is_general_purpose()) else { return };
         let in_frame = || licence.frame.contains(&cell.0) && self.sp().is_some_and(|sp| sp < cell.0);
         self.trespass |= match cell {

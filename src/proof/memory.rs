@@ -89,6 +89,10 @@ impl Memory {
         Some(self.sources[cell.index() / CHUNK_CELLS]).filter(|&source| source != ALTERED)
     }
 
+    pub fn claimed(&self, state: &State, cell: Cell) -> Content {
+        self.chunks[state.chunks[cell.index() / CHUNK_CELLS] as usize][cell.index() % CHUNK_CELLS]
+    }
+
     /// Takes back all but so many changes.
     pub fn undo(&mut self, kept: usize) {
         for Change { cell, old, .. } in self.journal.drain(kept..).rev() {

@@ -4,12 +4,17 @@
 //! a wrong hint or a wrong state can only get the proof rejected. It shares `chip` and `sets` with the prover, and no
 //! other code.
 
+mod calls;
 mod certificate;
 mod check;
+mod footprint;
 mod handlers;
 mod machine;
 mod memory;
 
-pub use certificate::{Body, CHUNK_CELLS, CHUNKS, Edge, Handler, Handlers, Hint, NO_LINK, Node, Proof, State};
+pub use certificate::{
+    Body, CHUNK_CELLS, CHUNKS, Call, Edge, Handler, Handlers, Hint, Leap, NO_LINK, Node, Proof, State,
+};
 pub use check::{Failure, Rejection, check};
+pub use footprint::Footprint;
 pub use machine::Rerun;

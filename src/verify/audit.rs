@@ -3,7 +3,7 @@
 //!
 //! Invariant: it is a search of its own, so it changes no verdict. A doubt that it cannot settle is reported as one.
 
-use super::ledger::Ledger;
+use super::ledger::Standing;
 use super::portfolio::Portfolio;
 use super::{Recording, Settings, Story, goals};
 use crate::chip::{Bit, Cell, Check, Program, Stop};
@@ -103,21 +103,14 @@ impl<'a> Audit<'a> {
         let goals: Vec<Goal> = left.iter().map(|&doubt| self.goal(&mut questions, doubt)).collect();
         let mut problem = self.settings.problem(self.program, &questions, &goals);
         problem.max_bytes = max_bytes;
-        let (mut portfolio, mut ledger) = (Portfolio::new(&problem, None, false), Ledger::new(goals.len()));
-        while let Some(round) = portfolio.round(&ledger.open()) {
-            for decision in round.decisions {
-                ledger.record(&decision);
-                let (goal, evidence) = (decision.finding.goal, decision.finding.evidence);
-                self.doubts[&left[goal]] = match left[goal] {
-                    _ if ledger.is_disputed(goal) => None,
-                    _ if ledger.is_proved(goal) => Some(Settled::Never),
-                    Doubt::Output(..) => Some(Settled::Happens),
-                    Doubt::Stop => evidence.and_then(|evidence| self.replay(evidence)).map(Settled::Stops),
-                };
-            }
-            if round.in_time.is_err() || portfolio.spent >= budget {
-                break;
-            }
+        for (doubt, (standing, evidence)) in left.into_iter().zip(Portfolio::new(&problem, None, false).settle(budget))
+        {
+            self.doubts[&doubt] = match (standing, doubt) {
+                (Standing::Found { holds: true }, _) => Some(Settled::Never),
+                (Standing::Found { .. }, Doubt::Output(..)) => Some(Settled::Happens),
+                (Standing::Found { .. }, Doubt::Stop) => evidence.and_then(|run| self.replay(run)).map(Settled::Stops),
+                _ => None,
+            };
         }
     }
 

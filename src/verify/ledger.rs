@@ -29,6 +29,10 @@ impl Ledger {
         (0..self.0.len()).filter(|&goal| self.is_open(goal)).collect()
     }
 
+    pub fn standing(&self, goal: GoalId) -> Standing {
+        self.0[goal]
+    }
+
     pub fn is_open(&self, goal: GoalId) -> bool {
         self.0[goal] == Standing::Open
     }

@@ -3,10 +3,11 @@
 //! Invariant: budgets are counts of work, and findings are collected in a fixed order after a round, so nothing
 //! depends on which thread is faster.
 
+use super::ledger::{Ledger, Standing};
 use crate::deadline::OutOfTime;
 use crate::invariant::Prover;
 use crate::logic::{Node, Quantifier};
-use crate::problem::{Effort, Engine, Finding, GoalId, Obstacle, Problem};
+use crate::problem::{Effort, Engine, Evidence, Finding, GoalId, Obstacle, Problem};
 use crate::refine::{RefinementEngine, Strategy};
 use crate::refute::Refuter;
 use crate::simulate::Simulator;
@@ -59,15 +60,17 @@ impl<'p> Portfolio<'p> {
             |counts_steps| problem.goals.iter().any(|goal| problem.formulas.counts_steps(goal.formula) == counts_steps);
         let refiners = if has_goal(false) && has_goal(true) { 2 } else { 1 };
         // In eighths of the memory: the prover has two, the simulator keeps to one, and one is left for all else. The
-        // graph of merged states takes its one from the refiners.
+        // graph of merged states takes its one from the refiners. A program that fills the prover's share is far beyond
+        // the refiners, so it may have theirs if it can decide all goals.
         let has_temporal = problem.goals.iter().any(|goal| goal.safety.is_none());
         let share = problem.max_bytes / 8 * if is_auto { 4 - usize::from(has_temporal) } else { 7 } / refiners;
+        let reserve = if has_temporal { 0 } else { share };
         let refiner =
             |counts_steps| RefinementEngine::new(problem, strategy.unwrap_or(Strategy::Selective), counts_steps, share);
         Self {
             problem,
             refiners: vec![refiner(false), refiner(true)],
-            prover: is_auto.then(|| Prover::new(problem, problem.max_bytes / 4)),
+            prover: is_auto.then(|| Prover::new(problem, problem.max_bytes / 4).with_reserve(reserve)),
             temporal: is_auto.then(|| Prover::temporal(problem, problem.max_bytes / 8)),
             simulator: is_auto.then(|| Simulator::new(problem, measures_stack)),
             refuter: is_auto.then(|| Refuter::new(problem, Prover::boxed, problem.max_bytes / 16)),
@@ -109,7 +112,7 @@ impl<'p> Portfolio<'p> {
         if self.next == 0 {
             (self.spent, self.budget) = (self.spent + budget, (2 * budget).min(LARGEST_BUDGET));
         }
-        let (problem, threads) = (self.problem, self.problem.threads);
+        let (problem, threads, had_reserve) = (self.problem, self.problem.threads, self.has_reserve());
         let turns = self
             .engines_mut()
             .enumerate()
@@ -119,7 +122,31 @@ impl<'p> Portfolio<'p> {
         let in_time =
             threads.map(&mut engines, is_parallel, |engine| engine.advance(open, budget)).into_iter().collect();
         let decisions = collect(problem, &mut engines);
+        if had_reserve && !self.has_reserve() {
+            (self.refiners, self.next) = (Vec::new(), 0);
+        }
         Some(Round { decisions: self.prefer_traces(decisions, in_time), in_time })
+    }
+
+    fn has_reserve(&self) -> bool {
+        self.prover.as_ref().is_some_and(Prover::has_reserve)
+    }
+
+    /// Works on all goals for about `budget` nanoseconds of each engine, and returns the standing of each, with the
+    /// last run that was found for it.
+    pub fn settle(mut self, budget: u64) -> Vec<(Standing, Option<Evidence>)> {
+        let goals = self.problem.goals.len();
+        let (mut ledger, mut runs) = (Ledger::new(goals), vec![None; goals]);
+        while let Some(round) = self.round(&ledger.open()) {
+            for decision in round.decisions {
+                ledger.record(&decision);
+                runs[decision.finding.goal] = decision.finding.evidence;
+            }
+            if round.in_time.is_err() || self.spent >= budget {
+                break;
+            }
+        }
+        (0..goals).map(|goal| ledger.standing(goal)).zip(runs).collect()
     }
 
     fn prefer_traces(&mut self, decisions: Vec<Decision>, in_time: Result<(), OutOfTime>) -> Vec<Decision> {

@@ -3,7 +3,7 @@
 //! Invariant: the bound is never below the true worst case, and a replayed run reaches the floor.
 
 use super::audit::{self, Audit, Halt, Halting};
-use super::ledger::Ledger;
+use super::ledger::{Ledger, Standing};
 use super::locate::room_name;
 use super::portfolio::Portfolio;
 use super::{End, Recording, Settings, Story, goals, reason};
@@ -83,14 +83,8 @@ fn find_tasks(image: &Image, program: &Program, settings: &Settings) -> (Vec<Roo
         let known = rooms.iter().copied().map(Some).chain([None]).map(runs_on);
         let goals = [goals::invariant(&mut questions, Term::any(known))];
         let problem = settings.problem(program, &questions, &goals);
-        let (mut portfolio, mut decision) = (Portfolio::new(&problem, settings.strategy, false), None);
-        while decision.is_none() && portfolio.spent < TASKS_BUDGET {
-            let Some(round) = portfolio.round(&[0]).filter(|round| round.in_time.is_ok()) else { break };
-            decision = round.decisions.into_iter().next();
-        }
-        let Some(Finding { holds, evidence, .. }) = decision.map(|decision| decision.finding) else {
-            return (rooms, false);
-        };
+        let settled = Portfolio::new(&problem, settings.strategy, false).settle(TASKS_BUDGET).pop();
+        let Some((Standing::Found { holds }, evidence)) = settled else { return (rooms, false) };
         let recording = evidence.map(|evidence| Recording::new(image, program, evidence, Vec::new(), None));
         let story =
             recording.and_then(|run| Story::tell(image, run, None, Default::default(), &settings.deadline).ok()?);

@@ -38,7 +38,7 @@ impl Tracking {
     fn vagueness(&self, mut cone: IndexSet<Tag>, program: &Program, flow: &Flow) -> Option<Vagueness> {
         let (sources, mut next) = (self.sources(), 0);
         while let Some(&tag) = cone.get_index(next) {
-            if self.is_in_routine.get(usize::from(tag)) == Some(&true) {
+            if self.is_in_routine(tag) {
                 return Some(Vagueness::Arithmetic(Pc::new(tag)));
             }
             if let Some(&(cell, load)) = self.clues.homes.get(&tag).filter(|_| tag != 0) {

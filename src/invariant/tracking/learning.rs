@@ -4,7 +4,8 @@
 
 use super::{Alarm, Tracked, Tracking};
 use crate::chip::alu::AluOp;
-use crate::chip::{Instruction, Pc, Program};
+use crate::chip::registers::{SPH, SPL};
+use crate::chip::{Event, Instruction, Pc, Program};
 use crate::code::flow::Flow;
 use crate::invariant::slot::Tag;
 use crate::temporal::Conclusion;
@@ -17,12 +18,23 @@ impl Tracking {
     fn track_cone(&mut self, mut pending: Vec<Tag>, admits: impl Fn(Tag) -> bool) -> bool {
         let (mut sources, mut is_new) = (self.sources(), false);
         while let Some(tag) = pending.pop() {
-            if tag == 0 || self.is_in_routine.get(usize::from(tag)) == Some(&true) {
+            if tag == 0 || self.is_in_routine(tag) {
                 continue;
             }
             // A pointer that its instruction moves is tracked as it is.
             let tracked = self.tracked.get_mut(usize::from(tag)).filter(|tracked| **tracked < Tracked::Pointer);
             is_new |= tracked.filter(|_| admits(tag)).map(|tracked| *tracked = Tracked::Address).is_some();
+            pending.extend(sources.remove(&tag).unwrap_or_default());
+        }
+        is_new
+    }
+
+    /// Has the routines whose results flow into some culprits analysed case by case. Returns whether any is new.
+    fn split_routines(&mut self, mut pending: Vec<Tag>) -> bool {
+        let (mut sources, mut is_new) = (self.sources(), false);
+        while let Some(tag) = pending.pop() {
+            let function = self.routine_entries.get(&Pc::new(tag)).filter(|_| self.is_in_routine(tag));
+            is_new |= function.is_some_and(|&function| self.split.insert(function));
             pending.extend(sources.remove(&tag).unwrap_or_default());
         }
         is_new
@@ -35,7 +47,19 @@ impl Tracking {
 
     /// The culprits are the pointers that may have strayed.
     pub fn learn_from_strays(&mut self) -> bool {
-        self.track_cone(self.strays.iter().map(|&(_, tag)| tag).collect(), |_| true)
+        let pointers: Vec<Tag> = self.strays.iter().map(|&(_, tag)| tag).collect();
+        self.split_routines(pointers.clone()) || self.track_cone(pointers, |_| true)
+    }
+
+    /// Has an interrupt's handler followed as part of the main program. The stack of a task that is not running is
+    /// then kept apart by its SP and its return addresses.
+    pub fn stop_summarising(&mut self, event: Event, program: &Program) {
+        self.unsummarised |= event.into();
+        for pc in program.locations() {
+            if program.at(pc).is_call() || matches!(program.at(pc), Instruction::In { port: SPL | SPH, .. }) {
+                self.tracked[pc.index()] = Tracked::Address;
+            }
+        }
     }
 
     /// Follows to their ends the walks that have strayed only after meeting their cap.
@@ -53,7 +77,8 @@ impl Tracking {
         self.learn_from_strays()
             || self.uncap_strays()
             || alarms.iter().fold(false, |is_new, alarm| self.keep_apart_before(alarm[0], flow) | is_new)
-            || culprits.into_iter().any(|tags| self.track_cone(tags, |_| true))
+            || culprits.iter().any(|tags| self.track_cone(tags.clone(), |_| true))
+            || self.split_routines(culprits[..2].concat())
     }
 
     /// The culprits are the vague atoms and the forks of cycles. What is not counted, such as a flag or a state, comes

@@ -4,16 +4,17 @@
 
 mod blame;
 mod learning;
+mod routines;
 
 use super::contexts::Context;
 use super::slot::{MOST_TAGS, Slot, Tag};
-use crate::chip::alu::AluOp;
-use crate::chip::{Cell, Instruction, Operand, Pc, Program};
+use crate::chip::{Cell, EventSet, Pc, Program};
 use crate::code::flow::{Flow, Loop};
 use crate::domain::ByteSet;
 use crate::sets::{SetId, Sets};
 use blame::Clues;
 use indexmap::IndexSet;
+use routines::{adds_constant, is_step_count, routine_entries, routines};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 /// An instruction's results stop being tracked after so many values in one context. A 32-bit division counts to 33.
@@ -53,6 +54,12 @@ pub struct Tracking {
     /// A merge in a cell, or the data that an instruction moves along with its pointer.
     extras: IndexSet<(Pc, Option<Cell>), FxBuildHasher>,
     unmerged: Vec<bool>,
+    /// The interrupts whose handlers are followed as part of the main program.
+    pub unsummarised: EventSet,
+    /// For each instruction of a routine, the function that it is in.
+    routine_entries: FxHashMap<Pc, Pc>,
+    /// The functions that are analysed for one value of their arguments' highest vague byte at a time.
+    split: FxHashSet<Pc>,
     /// For each instruction, whether it is in a counted loop of pure arithmetic, whose values are too many to track.
     is_in_routine: Vec<bool>,
     /// The addresses that have run into their cap in this attempt, and those whose cap has been lifted.
@@ -73,39 +80,6 @@ pub struct Tracking {
     has_new_stray: bool,
 }
 
-fn adds_constant(instruction: Instruction) -> bool {
-    match instruction {
-        Instruction::Alu { op, operand, .. } => {
-            op.is_additive() && matches!(operand, Operand::Constant(_) | Operand::Register(1))
-        }
-        other => matches!(other, Instruction::Adiw { .. } | Instruction::Sbiw { .. }),
-    }
-}
-
-/// Whether the instruction counts down the rounds of a loop without calls.
-fn is_step_count(program: &Program, flow: &Flow, pc: Pc) -> bool {
-    let is_byte = matches!(program.at(pc), Instruction::Alu { op: AluOp::Dec | AluOp::Sub, .. });
-    let is_tested = matches!(program.at(pc.offset(1)), Instruction::Branch { .. });
-    is_byte
-        && is_tested
-        && adds_constant(program.at(pc))
-        && flow.loops_around(pc).next().is_some_and(|inner| !inner.has_call)
-}
-
-/// For each instruction, whether the loop around it counts its steps and follows no pointer.
-fn routines(program: &Program, flow: &Flow) -> Vec<bool> {
-    let head = |pc| flow.loops_around(pc).next().map(|inner| inner.head);
-    let heads = |test: &dyn Fn(Pc) -> bool| {
-        program.locations().filter(|&pc| test(pc)).filter_map(head).collect::<FxHashSet<Pc>>()
-    };
-    let counted = heads(&|pc| is_step_count(program, flow, pc));
-    let indirect = heads(&|pc| {
-        matches!(program.at(pc), Instruction::Ld { .. } | Instruction::St { .. } | Instruction::Lpm { .. })
-    });
-    let is_routine = |head: Pc| counted.contains(&head) && !indirect.contains(&head);
-    program.locations().map(|pc| head(pc).is_some_and(is_routine)).collect()
-}
-
 impl Tracking {
     pub fn new(program: &Program, flow: &Flow) -> Self {
         let initial = |pc| match program.at(pc).moved_pointer() {
@@ -113,11 +87,15 @@ impl Tracking {
             None if is_step_count(program, flow, pc) => Tracked::Steps,
             None => Tracked::No,
         };
+        let is_in_routine = routines(program, flow);
         Self {
             tracked: program.locations().map(initial).collect(),
             extras: IndexSet::default(),
             unmerged: vec![false; program.words()],
-            is_in_routine: routines(program, flow),
+            unsummarised: EventSet::NONE,
+            routine_entries: routine_entries(program, &is_in_routine),
+            split: FxHashSet::default(),
+            is_in_routine,
             capped: FxHashSet::default(),
             uncapped: FxHashSet::default(),
             walks: Vec::new(),
@@ -171,6 +149,22 @@ impl Tracking {
         self.extra_tag((pc, None))
     }
 
+    pub fn is_in_routine(&self, tag: Tag) -> bool {
+        self.is_in_routine.get(usize::from(tag)) == Some(&true)
+    }
+
+    pub fn is_in_split_routine(&self, pc: Pc) -> bool {
+        self.is_in_routine(pc.word()) && self.routine_entries.get(&pc).is_some_and(|&entry| self.splits_argument(entry))
+    }
+
+    pub fn follows_handlers(&self) -> bool {
+        !self.unsummarised.is_empty()
+    }
+
+    pub fn splits_argument(&self, function: Pc) -> bool {
+        self.split.contains(&function)
+    }
+
     pub fn is_unmerged(&self, pc: Pc) -> bool {
         self.unmerged.get(pc.index()) == Some(&true)
     }
@@ -213,7 +207,9 @@ impl Tracking {
             [old, new].into_iter().for_each(|slot| self.note_flow(tag, slot.tag()));
         }
         let is_needed = matters || self.of(tag) != Tracked::No;
-        let set = match (widens, is_needed) {
+        // Keeping the counters of each task apart would multiply the states by one another.
+        let is_spared = self.follows_handlers() && sets.members(joined).count() <= MOST_COUNTS;
+        let set = match (widens && !is_spared, is_needed) {
             (false, _) => joined,
             (true, true) => sets.widen(joined),
             (true, false) => SetId::ALL,
@@ -263,9 +259,10 @@ impl Tracking {
         self.observed.insert(tag);
     }
 
-    /// Whether another stray pointer has been seen since the last call.
+    /// Whether another stray pointer has been seen since the last call. Among tasks, a lesson costs so much that it
+    /// waits for the damage.
     pub fn has_new_stray(&mut self) -> bool {
-        std::mem::take(&mut self.has_new_stray)
+        std::mem::take(&mut self.has_new_stray) && !self.follows_handlers()
     }
 
     pub fn bytes(&self) -> usize {

@@ -1,0 +1,150 @@
+//! The ways on from a stored state: step by step to where control meets, or in one leap over a function.
+//!
+//! Invariant: an edge names every state that its last step can lead to, and only that step forks.
+
+use super::Analysis;
+use super::stored::Stored;
+use crate::chip::hidden::WORLD;
+use crate::chip::{Instruction, Pc, World};
+use crate::invariant::machine::{Effects, SetMachine};
+use crate::invariant::run::{Abort, Run};
+use crate::problem::Obstacle;
+use crate::proof::{Edge, Hint, Leap};
+use std::sync::Arc;
+
+/// A run from reset that has had no fork is followed for so many steps without storing anything.
+const MOST_STRAIGHT_STEPS: u64 = 30_000;
+/// The same for a run in a calm world: enough for a few divisions.
+const MOST_CALM_STEPS: usize = 4000;
+/// An instruction with more outcomes has used a wild pointer or return address.
+const MOST_OUTCOMES: usize = 4096;
+
+impl Analysis {
+    /// Executes instructions from a stored state, which the machine has, until every way on is stored or has ended.
+    pub(super) fn follow(&mut self, run: &mut Run, index: usize) -> Result<(), Abort> {
+        let Stored { node, in_force, is_entry, .. } = &mut self.table[index];
+        let mut edge = std::mem::take(&mut node.edge);
+        if let Some(in_force) = in_force {
+            run.in_force = in_force.clone();
+        } else {
+            run.m.effects = Effects { changed_shared: true, ..Effects::default() };
+            run.settle(node.pc)?;
+        }
+        if *is_entry && run.wants_summary() {
+            edge = self.leap(run, index);
+        } else {
+            self.run_edge(run, &mut edge)?;
+        }
+        self.table[index].node.edge = edge;
+        Ok(())
+    }
+
+    /// The edge over the function that the machine has just entered. If a summary is lacking, it has to wait.
+    fn leap(&mut self, run: &mut Run, index: usize) -> Edge {
+        let (pc, context, links, split) = (run.m.pc, run.m.context, run.m.memory.links, run.argument_to_split());
+        let steps = vec![Hint { handlers: Some(run.in_force.clone()), ..Hint::default() }];
+        let (mut calls, mut successors) = (Vec::new(), Vec::new());
+        let restore = |run: &mut Run| {
+            run.m.memory.undo(links);
+            (run.m.pc, run.m.context) = (pc, context);
+        };
+        run.m.memory.journal.clear();
+        let values = split.map_or(0.into(), |cell| run.m.sets.members(run.m.set_of(cell)));
+        let choose = |run: &mut Run, value: u8| split.into_iter().for_each(|cell| run.m.narrow(cell, value.into()));
+        for value in values.bytes() {
+            choose(run, value);
+            match run.summary_of_call() {
+                Ok(call) => calls.push(call),
+                Err(callee) => self.callees.push(*callee),
+            }
+            restore(run);
+        }
+        if !self.callees.is_empty() {
+            self.enqueue(run, index, run.flow.rank(pc));
+            return Edge::default();
+        }
+        for (value, call) in values.bytes().zip(&calls) {
+            for &exit in &call.exits {
+                choose(run, value);
+                run.leave_by(call, &call.nodes[exit]);
+                let successor = self.store(run, run.m.pc, None);
+                successors.extend((!successors.contains(&successor)).then_some(successor));
+                restore(run);
+            }
+        }
+        Edge { steps, successors, leap: Some(Box::new(Leap { split, calls })) }
+    }
+
+    /// Stores the states in which the handlers start that are not summarised.
+    fn let_cut_in(&mut self, run: &mut Run, successors: &mut Vec<usize>) -> Result<(), Abort> {
+        let (pc, context, links) = (run.m.pc, run.m.context, run.m.memory.links);
+        for event in (run.unsummarised() & run.m.enabled_interrupts()).iter() {
+            loop {
+                if run.cut_in(event)? {
+                    successors.push(self.store(run, pc, None));
+                }
+                run.m.memory.undo(links);
+                (run.m.pc, run.m.context) = (pc, context);
+                if !run.m.odometer.advance() {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the machine is where the function that is being analysed ends.
+    pub(super) fn is_exit(&self, m: &SetMachine) -> bool {
+        let is_return = |sp| m.whole_sp() == Some(sp) && m.program.at(m.pc) == Instruction::Ret;
+        let has_escaped = |sp| m.pc == Pc::RESET || m.effects.changed_task || m.whole_sp() > Some(sp);
+        self.entry_sp.is_some_and(|sp| is_return(sp) || has_escaped(sp))
+    }
+
+    fn run_edge(&mut self, run: &mut Run, Edge { steps, successors, leap }: &mut Edge) -> Result<(), Abort> {
+        let (straight_until, mut in_force) = (run.steps + MOST_STRAIGHT_STEPS, run.in_force.clone());
+        // With steady inputs most values are exact, and merging would only lose them.
+        let is_calm = run.m.follows_atoms && run.level() == 0 && run.m.hull(WORLD).max() != World::Free as u8;
+        steps.clear();
+        successors.clear();
+        *leap = None;
+        loop {
+            let (pc, context, links) = (run.m.pc, run.m.context, run.m.memory.links);
+            let handlers = (steps.is_empty() || !Arc::ptr_eq(&in_force, &run.in_force)).then(|| run.in_force.clone());
+            handlers.iter().for_each(|handlers| in_force = handlers.clone());
+            let mut hint = Hint { tested: 0, splits_pointer: false, handlers };
+            run.m.memory.journal.clear();
+            if !run.unsummarised().is_empty() && run.is_interruptible() {
+                self.let_cut_in(run, successors)?;
+            }
+            run.m.is_straight &= run.steps < straight_until;
+            run.m.has_split_pointer = false;
+            for outcome in 1.. {
+                let goes_on = run.execute(&mut self.exit)?;
+                (hint.tested, hint.splits_pointer) = (run.m.tested_flags, run.m.has_split_pointer);
+                let has_forked = run.m.odometer.has_forked();
+                run.m.is_straight &= !has_forked && run.m.pc != pc;
+                let runs_on = run.m.is_straight || (is_calm && steps.len() < MOST_CALM_STEPS);
+                let stays = has_forked || run.has_changed_atom || self.is_exit(&run.m);
+                if goes_on && !stays && (runs_on || !run.is_meeting_point(pc)) {
+                    break;
+                }
+                if goes_on {
+                    let in_force = (!std::mem::take(&mut run.is_unsettled)).then(|| run.in_force.clone());
+                    let successor = self.store(run, pc, in_force);
+                    successors.extend((!successors.contains(&successor)).then_some(successor));
+                }
+                if !run.m.odometer.advance() {
+                    run.m.is_straight = false;
+                    steps.push(hint);
+                    return Ok(());
+                }
+                run.m.memory.undo(links);
+                (run.m.pc, run.m.context, run.in_force) = (pc, context, in_force.clone());
+                if outcome > MOST_OUTCOMES {
+                    return Err(run.learn_or(Obstacle::Imprecise));
+                }
+            }
+            steps.push(hint);
+        }
+    }
+}
