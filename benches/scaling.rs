@@ -1,4 +1,4 @@
-//! How time and memory grow with states, threads and images, and how simulation compares with simavr.
+//! How time and memory grow with firmware size, states, threads and images, and how simulation compares with simavr.
 //!
 //! It needs Linux, avr-gcc, gcc and libsimavr. Invariant: the two sides of a ratio are measured in turns, and each
 //! figure is the median of its rounds, so that a busy machine spoils neither side alone.
@@ -143,6 +143,20 @@ impl Bench {
         print_speed("narrow frontier, liveness", &alone, &shared)
     }
 
+    fn firmware_size(&self) -> Result<()> {
+        let images = [("-DTENS=1", "few.elf"), ("-DTENS=13", "many.elf")];
+        let mut sizes = Vec::new();
+        for (define, image) in images {
+            self.compile("channels", define, image)?;
+            self.run(Command::new("avr-objcopy").args(["-O", "binary", image, "flash.bin"]))?;
+            sizes.push(fs::metadata(self.folder.path().join("flash.bin"))?.len() as f64);
+        }
+        let [few, many] = self.compare(images.map(|(_, image)| avr_tvar(&["verify", image, "--timeout", "10min"])))?;
+        println!("{:.1}x the code takes {:.1}x the time", sizes[1] / sizes[0], many.seconds / few.seconds);
+        println!("  {} bytes in {:.2} s, and {} in {:.2} s", sizes[0], few.seconds, sizes[1], many.seconds);
+        Ok(())
+    }
+
     fn wide_frontier(&self) -> Result<()> {
         self.compile("counters", "-DLIMIT=3 -DROUNDS=16", "wide.elf")?;
         let [alone, shared] = self.compare(["1", "2"].map(|jobs| explore("wide.elf", INVARIANT, jobs)))?;
@@ -186,6 +200,7 @@ impl Bench {
 
 fn main() -> Result<()> {
     let bench = Bench { folder: tempfile::tempdir()? };
+    bench.firmware_size()?;
     bench.simulation()?;
     bench.states_and_threads()?;
     bench.wide_frontier()?;

@@ -6,7 +6,7 @@ use super::machine::SetMachine;
 use super::tracking::Tracked;
 use crate::chip::alu::AluOp;
 use crate::chip::registers::SREG;
-use crate::chip::{Cell, Operand};
+use crate::chip::{Cell, Instruction, Operand};
 use crate::domain::{ByteSet, Ternary, Value};
 use crate::sets::{Operation, SetId};
 
@@ -41,6 +41,9 @@ impl SetMachine<'_> {
             Operand::Register(source) => [self.set_of(target), self.set_of(Cell::r(source))],
             Operand::Constant(constant) => [self.set_of(target), constant.into()],
         };
+        if let (AluOp::Cp, Some(limit)) = (op, b.single()) {
+            self.tracking.note_limit(self.tag(target), limit);
+        }
         let read = sreg.masked(op.reads());
         let (result, flags) = if let (Some(a), Some(b), Some(read)) = (a.single(), b.single(), read.known()) {
             let (result, flags) = op.evaluate(a, b, read);
@@ -84,6 +87,9 @@ impl SetMachine<'_> {
         if !is_linear(op) || calculation.ignores_operands() {
             return tracked;
         }
+        if self.is_page_of_vague_pointer(target, result) {
+            tracked = tracked.max(Tracked::Pointer);
+        }
         let is_total = matches!(op, AluOp::Add | AluOp::Adc) && source != Some(Cell::r(1));
         let may_inherit = !is_total && result.single().is_some() && !self.tracking.is_in_split_routine(self.pc);
         for operand in [target].into_iter().chain(source) {
@@ -94,6 +100,20 @@ impl SetMachine<'_> {
             }
         }
         tracked
+    }
+
+    /// Whether the result is the high byte of a table's address plus an index. If the table spans two pages, merging
+    /// them would pair each with the low bytes of the other.
+    fn is_page_of_vague_pointer(&self, target: Cell, result: SetId) -> bool {
+        let is_page = |page: u8| Cell(u16::from(page) << 8).is_sram();
+        let Instruction::Alu { op: AluOp::Sbc, operand: Operand::Constant(negated), .. } = self.program.at(self.pc)
+        else {
+            return false;
+        };
+        target.0 % 2 == 1
+            && is_page(!negated)
+            && result.single().is_some_and(is_page)
+            && self.set_of(Cell(target.0 - 1)).single().is_none()
     }
 
     pub fn fork_on_equality(&mut self, a: Cell, b: Cell) -> bool {

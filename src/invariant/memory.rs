@@ -9,8 +9,9 @@ use crate::domain::ones;
 use crate::proof::{CHUNK_CELLS, CHUNKS, NO_LINK, State};
 use crate::sets::SetId;
 use indexmap::IndexMap;
-use rustc_hash::FxBuildHasher;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 use std::hash::BuildHasher;
+use std::ops::Range;
 
 /// Raw slots, which the standard library hashes and compares in one piece. The registers fill the first chunk.
 type Chunk = [u32; CHUNK_CELLS];
@@ -19,6 +20,8 @@ pub type Links = [Cell; 32];
 pub struct Memory {
     /// Each chunk with a digest of the values in it that keep states apart. A collision only merges two states.
     interned: IndexMap<Chunk, u64, FxBuildHasher>,
+    /// What pairs of chunks have been joined to, lest each place in a large program join all its variables anew.
+    joined: FxHashMap<(u16, [u32; 2], bool), u32>,
     slots: Box<[Chunk; CHUNKS]>,
     /// The chunks that the slots were loaded from or saved to last, and those written since.
     chunks: [u32; CHUNKS],
@@ -48,6 +51,7 @@ impl Default for Memory {
         let interned = IndexMap::from_iter([(slots[0], 0)]);
         Self {
             interned,
+            joined: FxHashMap::default(),
             slots,
             chunks: [0; CHUNKS],
             dirty: [0; 2],
@@ -195,19 +199,30 @@ impl Memory {
         FxBuildHasher.hash_one((digest, self.slots[0].map(|slot| Slot(slot).set())))
     }
 
-    /// Makes `old` cover `new` as well, and returns whether it has grown. `merge` joins two slots that differ.
-    pub fn join(&mut self, old: &mut State, new: &State, mut merge: impl FnMut(Cell, Slot, Slot) -> Slot) -> bool {
+    /// Makes `old` cover `new` as well, and returns whether it has grown. `merge` joins two slots that differ. For some
+    /// cells it does so in a manner that depends on nothing else, and `manner` then names that.
+    pub fn join(
+        &mut self,
+        old: &mut State,
+        new: &State,
+        manner: impl Fn(Range<u16>) -> Option<bool>,
+        mut merge: impl FnMut(Cell, Slot, Slot) -> Slot,
+    ) -> bool {
         let mut has_grown = false;
         for index in differences(old.chunks, new.chunks) {
-            let (before, other) = (*self.chunk(old.chunks[index]), self.chunk(new.chunks[index]));
-            let mut chunk = before;
-            for offset in differences(before, *other) {
-                chunk[offset] =
-                    merge(Cell((index * CHUNK_CELLS + offset) as u16), Slot(before[offset]), Slot(other[offset])).0;
-            }
-            if chunk != before {
-                (old.chunks[index], has_grown) = (self.intern(&chunk), true);
-            }
+            let (first, ids) = ((index * CHUNK_CELLS) as u16, [old.chunks[index], new.chunks[index]]);
+            let key = manner(first..first + CHUNK_CELLS as u16).map(|manner| (first, ids, manner));
+            old.chunks[index] = key.and_then(|key| self.joined.get(&key).copied()).unwrap_or_else(|| {
+                let [before, other] = ids.map(|id| *self.chunk(id));
+                let mut chunk = before;
+                for offset in differences(before, other) {
+                    chunk[offset] = merge(Cell(first + offset as u16), Slot(before[offset]), Slot(other[offset])).0;
+                }
+                let id = if chunk == before { ids[0] } else { self.intern(&chunk) };
+                self.joined.extend(key.map(|key| (key, id)));
+                id
+            });
+            has_grown |= old.chunks[index] != ids[0];
         }
         for (link, _) in
             old.links.iter_mut().zip(new.links).filter(|(link, other)| **link != *other && **link != NO_LINK)
@@ -218,6 +233,6 @@ impl Memory {
     }
 
     pub fn bytes(&self) -> usize {
-        self.interned.len() * (size_of::<Chunk>() + 32)
+        self.interned.len() * (size_of::<Chunk>() + 32) + self.joined.len() * 32
     }
 }

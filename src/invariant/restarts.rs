@@ -67,7 +67,8 @@ impl Run<'_> {
         m.forget_symbols(if Flaw::StaleSymbol.is_planted() { STATUS.0..SRAM_START } else { 0x20..SRAM_START });
         let (snapshot, control, sets) = (m.memory.save(), (m.sp(), m.hull(STATUS).min()), &mut m.sets);
         let (known, is_due) = self.restarts.jumps.entry(control).or_insert_with(|| (snapshot.clone(), true));
-        *is_due |= m.memory.join(known, &snapshot, |_, old, new| old.with_set(sets.join(old.set(), new.set())));
+        *is_due |=
+            m.memory.join(known, &snapshot, |_| None, |_, old, new| old.with_set(sets.join(old.set(), new.set())));
         true
     }
 }

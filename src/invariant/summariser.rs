@@ -220,7 +220,7 @@ impl Run<'_> {
         let (state, sets) = (self.m.memory.save(), &mut self.m.sets);
         let Exit { registers, memory } =
             exit.get_or_insert_with(|| Exit { registers: [None; 33], memory: state.clone() });
-        self.m.memory.join(memory, &state, |_, old, new| old.with_set(sets.join(old.set(), new.set())));
+        self.m.memory.join(memory, &state, |_| None, |_, old, new| old.with_set(sets.join(old.set(), new.set())));
         for (cell, changed) in (0..32).map(Cell).chain([SREG]).zip(registers) {
             let left = match (cell, self.m.set_of(cell)) {
                 (SREG, set) if set.is_flags() => continue,

@@ -10,6 +10,7 @@ use crate::invariant::tracking::Growths;
 use crate::problem::Observed;
 use crate::proof::{Edge, Handlers, Node, State};
 use crate::sets::Sets;
+use std::ops::Range;
 
 /// What a property names is not widened while it has fewer values, as the state of a state machine has.
 const FEW_VALUES: usize = 16;
@@ -37,7 +38,7 @@ impl Stored {
 
     /// Makes the state cover another, which has come round from it if `is_cycle`. Returns whether it has grown.
     pub fn absorb(&mut self, m: &mut SetMachine, other: &State, is_cycle: bool) -> bool {
-        let SetMachine { memory, sets, tracking, observed, sharing, pc, .. } = m;
+        let SetMachine { memory, sets, tracking, observed, sharing, pc, program, .. } = m;
         let widens = tracking.widens(self.growths, is_cycle);
         let merge = |cell, old: Slot, new| {
             let (is_spared, matters) = standing(cell, old, sets, observed, sharing);
@@ -45,7 +46,12 @@ impl Stored {
             self.in_force.take_if(|_| matters && merged != old);
             merged
         };
-        let has_grown = memory.join(&mut self.node.state, other, merge);
+        let is_private = |cell: Cell| observed.mask(cell) == 0 && !sharing.is_touched(cell);
+        let manner = |cells: Range<u16>| {
+            let are_variables = cells.start >= chip::SRAM_START && cells.end <= program.stack_limit;
+            (are_variables && cells.map(Cell).all(is_private)).then_some(widens)
+        };
+        let has_grown = memory.join(&mut self.node.state, other, manner, merge);
         // Growing several times before its turn is no sign of a loop.
         if has_grown && !self.is_queued {
             self.growths.in_cycle += u32::from(is_cycle);

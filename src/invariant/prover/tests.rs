@@ -5,7 +5,7 @@ use super::*;
 use crate::chip::registers::{GPIOR0, PORTB};
 use crate::chip::{Cell, Pc};
 use crate::image::Image;
-use crate::proof::{Body, CHUNK_CELLS, Handler, Node, Rejection};
+use crate::proof::{Body, CHUNK_CELLS, Call, Footprint, Handler, Node, Rejection};
 use crate::refine::Strategy;
 use crate::sets::SetId;
 use crate::testing::{answers, assemble, seeds, settings};
@@ -174,6 +174,99 @@ fn no_damage_makes_a_false_claim_pass() {
         });
         assert!(verdict.is_err(), "seed {seed}");
     }
+}
+
+/// A function that is long enough for a summary, and is called from many places. It copies 0x100 to 0x101.
+fn caller_of_copy() -> String {
+    let (calls, padding) = ("sbic PINC, 0; nop; rcall @copy; ".repeat(6), "nop; ".repeat(70));
+    format!(
+        "ldi r16, 0x01; sts 0x100, r16; sts 0x101, r16; top: {calls} lds r16, 0x101; out PORTB, r16; rjmp @top
+        copy: {padding} lds r17, 0x100; sbic PINC, 1; ldi r17, 0x02; sts 0x101, r17; ret"
+    )
+}
+
+#[test]
+fn a_function_has_to_keep_to_its_summary() {
+    use Rejection::*;
+    let in_calls = |change: &dyn Fn(&mut Call)| {
+        checked(&caller_of_copy(), &["AG PORTB <= 2"], |proof| {
+            let leaps = proof.main.nodes.iter_mut().filter_map(|node| node.edge.leap.as_mut());
+            let calls = leaps.flat_map(|leap| &mut leap.calls).map(|call| change(Arc::make_mut(call)));
+            assert!(calls.count() > 0, "nothing is summarised");
+        })
+    };
+    let without = |cell: Cell, is_read: bool| {
+        move |call: &mut Call| {
+            let mut rest = Footprint::default();
+            call.footprint.touched(|_| true).filter(|&at| is_read || at != cell).for_each(|at| rest.note(at, false));
+            call.footprint.written().filter(|&at| at != cell).for_each(|at| rest.note(at, true));
+            call.footprint = rest;
+        }
+    };
+    assert_eq!(in_calls(&|_| {}), Ok(Some(2)));
+    assert_eq!(in_calls(&without(Cell(0x100), false)), Err(Trespass));
+    assert_eq!(in_calls(&without(Cell(0x101), true)), Err(Trespass));
+    assert_eq!(in_calls(&|call| call.exits.clear()), Err(MalformedEdge));
+    assert_eq!(in_calls(&|call| call.nodes[0].pc = Pc::RESET), Err(Unsummarised));
+    assert_eq!(in_calls(&|call| call.nodes[0].state.links[3] = Cell(0x100)), Err(Unsummarised));
+    assert_eq!(in_calls(&|call| call.nodes.iter_mut().for_each(|node| node.edge.successors.clear())), Err(Uncovered));
+}
+
+#[test]
+fn a_handler_that_is_followed_has_to_start_in_a_stored_state() {
+    let source = "rjmp @main; .org 2; pop r0; pop r0; sbi PORTB, 1; sei; rjmp @end
+        main: sbi EIMSK, 0; sei; end: rjmp @end";
+    assert!(checked(source, &["AG !PORTB.0"], |_| {}).is_ok());
+    let lose_entries = |proof: &mut Proof| {
+        proof.main.nodes.iter_mut().filter(|node| node.pc == Pc::new(2)).for_each(|node| node.pc = Pc::new(3));
+    };
+    assert_eq!(checked(source, &["AG !PORTB.0"], lose_entries), Err(Rejection::Unsummarised));
+}
+
+/// Main and a handler act on two variables, and main also calls two functions that do, from many places.
+fn calling_program(rng: &mut Rng) -> String {
+    let (constants, padding) = ("ldi r16, 0x00; ldi r17, 0x01; ldi r18, 0x02", "nop; ".repeat(64));
+    let [handler, inner, outer] =
+        [("handler", 0), ("inner", 1), ("outer", 1)].map(|(at, depth)| actions(rng, at, 1, depth));
+    let mut call = |site| {
+        let (before, function) = (actions(rng, &format!("site{site}"), 1, 0), ["first", "second"][rng.usize(..2)]);
+        format!("{}; {before}; rcall @{function}\n", ["cli", "sei", "nop"][rng.usize(..3)])
+    };
+    let calls: String = (0..8).map(&mut call).collect();
+    format!(
+        "rjmp @main; .org 2; {handler}; reti
+        first: {padding} {inner}; ret; second: {outer}; rcall @first; ret
+        main: {constants}; sts 0x100, r16; sts 0x101, r16; sbi EIMSK, 0; top: {calls} rjmp @top"
+    )
+}
+
+#[test]
+fn summaries_of_functions_hide_no_violation() {
+    let (mut violations, mut proofs) = (0, 0);
+    for seed in seeds(20) {
+        let image = assemble(&calling_program(&mut Rng::with_seed(seed)));
+        let never = |pair: u8| format!("AG !(EIMSK.0 && byte(0x100) == {} && byte(0x101) == {})", pair / 3, pair % 3);
+        let formulas: Vec<String> = (0..9).map(never).collect();
+        let truths = answers(&image, &borrowed(&formulas), &settings(Some(Strategy::Input)));
+        for (truth, (is_proved, is_rejected)) in truths.iter().zip(proved(&image, &borrowed(&formulas), &[])) {
+            let is_violated = truth.verdict == Verdict::Fails;
+            assert!(!(is_rejected || (is_violated && is_proved)), "seed {seed}");
+            (violations, proofs) = (violations + usize::from(is_violated), proofs + usize::from(is_proved));
+        }
+    }
+    assert!(violations > 30 && proofs > 30, "{violations}, {proofs}");
+}
+
+#[test]
+fn the_prover_goes_on_in_its_reserve_of_memory() {
+    let is_proved = |reserve| {
+        with_problem(&assemble(COUNTER), &["AG PORTB <= 3"], |problem| {
+            let (mut prover, goal) = (Prover::new(problem, 1).with_reserve(reserve), problem.goals.len() - 1);
+            (0..2).for_each(|_| prover.advance(&[goal], 1 << 32).unwrap());
+            (prover.take_findings().iter().any(|finding| finding.goal == goal), prover.obstacle(goal))
+        })
+    };
+    assert_eq!([0, 1 << 30].map(is_proved), [(false, Some(Obstacle::Memory)), (true, None)]);
 }
 
 /// Stores and tests of two variables and a flag, with the constants 0 to 2 in R16 to R18.

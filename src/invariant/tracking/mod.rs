@@ -53,6 +53,7 @@ pub struct Tracking {
     tracked: Vec<Tracked>,
     /// A merge in a cell, or the data that an instruction moves along with its pointer.
     extras: IndexSet<(Pc, Option<Cell>), FxBuildHasher>,
+    stack_limit: u16,
     unmerged: Vec<bool>,
     /// The interrupts whose handlers are followed as part of the main program.
     pub unsummarised: EventSet,
@@ -67,6 +68,8 @@ pub struct Tracking {
     uncapped: FxHashSet<Tag>,
     /// For each instruction, whether the innermost loop around it walks through memory, and whether the next does.
     walks: Vec<[bool; 2]>,
+    /// For each tag, the constant that its values have last been compared with, or zero.
+    limits: Vec<u8>,
     /// Each pair says that a value with the first tag has been made from one with the second.
     flows: FxHashSet<(Tag, Tag)>,
     /// The pointers that may have reached the stack, the I/O registers or beyond RAM, and the targets of jumps, each
@@ -91,6 +94,7 @@ impl Tracking {
         Self {
             tracked: program.locations().map(initial).collect(),
             extras: IndexSet::default(),
+            stack_limit: program.stack_limit,
             unmerged: vec![false; program.words()],
             unsummarised: EventSet::NONE,
             routine_entries: routine_entries(program, &is_in_routine),
@@ -99,6 +103,7 @@ impl Tracking {
             capped: FxHashSet::default(),
             uncapped: FxHashSet::default(),
             walks: Vec::new(),
+            limits: vec![0; MOST_TAGS + 1],
             flows: FxHashSet::default(),
             strays: FxHashSet::default(),
             clues: Clues::default(),
@@ -203,14 +208,20 @@ impl Tracking {
         }
         let (joined, mut tag) = (sets.join(old.set(), new.set()), old.tag());
         if old.tag() != new.tag() {
-            tag = self.extra_tag((place.0, Some(place.1)));
+            // A variable means the same everywhere, and a tag for each place would soon use them up.
+            let is_variable = place.1.is_sram() && place.1.0 < self.stack_limit;
+            tag = self.extra_tag((if is_variable { Pc::RESET } else { place.0 }, Some(place.1)));
             [old, new].into_iter().for_each(|slot| self.note_flow(tag, slot.tag()));
+            [old, new].into_iter().for_each(|slot| self.note_limit(tag, self.limits[usize::from(slot.tag())]));
         }
+        let (limit, members) = (self.limits[usize::from(tag)], sets.members(joined));
         let is_needed = matters || self.of(tag) != Tracked::No;
         // Keeping the counters of each task apart would multiply the states by one another.
-        let is_spared = self.follows_handlers() && sets.members(joined).count() <= MOST_COUNTS;
+        let is_spared = self.follows_handlers() && members.count() <= MOST_COUNTS;
         let set = match (widens && !is_spared, is_needed) {
             (false, _) => joined,
+            // An index that wraps at a limit mostly stays below it, and one that is not bounded reaches everything.
+            (true, _) if members.max() < limit => sets.intern((members.min()..limit).collect()),
             (true, true) => sets.widen(joined),
             (true, false) => SetId::ALL,
         };
@@ -237,6 +248,13 @@ impl Tracking {
     pub fn note_flow(&mut self, result: Tag, source: Tag) {
         if result != source && source != 0 && result != 0 {
             self.flows.insert((result, source));
+        }
+    }
+
+    #[inline]
+    pub fn note_limit(&mut self, tag: Tag, limit: u8) {
+        if tag != 0 && limit != 0 {
+            self.limits[usize::from(tag)] = limit;
         }
     }
 
