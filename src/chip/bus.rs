@@ -15,7 +15,7 @@ pub fn read<M: Machine>(m: &mut M, program: &Program, address: Cell) -> Result<M
         SREG | SPL | SPH => Ok(m.get(address)),
         Cell(..=RAMEND) => {
             before_access(m, program, address);
-            Ok(peripherals::read(m, address, 0xFF))
+            Ok(peripherals::read(m, program, address, 0xFF))
         }
         _ => Err(Check::BadAccess.into()),
     }
@@ -62,8 +62,8 @@ fn write_io<M: Machine>(m: &mut M, program: &Program, address: Cell, value: M::B
 }
 
 /// The test of SBIS and SBIC, which look at one bit alone.
-pub fn test_bit<M: Machine>(m: &mut M, bit: Bit) -> bool {
-    let value = peripherals::read(m, bit.cell, bit.mask());
+pub fn test_bit<M: Machine>(m: &mut M, program: &Program, bit: Bit) -> bool {
+    let value = peripherals::read(m, program, bit.cell, bit.mask());
     m.decide(value, bit.mask()) != 0
 }
 

@@ -43,7 +43,7 @@ pub fn execute<M: Machine>(m: &mut M, program: &Program, pc: Pc) -> Result<Pc, S
         Branch { flag, on, target } => return Ok(if m.test(SREG.bit(flag)) == on { target } else { next }),
         Cpse { rd, rr } => return skip_if(rd == rr || m.are_equal(r(rd), r(rr))),
         SkipOnBit { rr, index, on } => return skip_if(m.test(r(rr).bit(index)) == on),
-        SkipOnIoBit { port, index, on } => return skip_if(bus::test_bit(m, io_bit(port, index)) == on),
+        SkipOnIoBit { port, index, on } => return skip_if(bus::test_bit(m, program, io_bit(port, index)) == on),
         Jump { target, .. } => return Ok(target),
         Ijmp => return Ok(Pc::new(m.resolve_word(Pointer::Z.low()))),
         Call { target, long } => return stack::push_address(m, program, next.offset(long.into())).map(|()| target),

@@ -75,6 +75,20 @@ pub const SPM_ARMED: Bit = Cell(0xDF).bit(0);
 /// A boot loader without an application has got at MCUSR or WDTCSR since the reset.
 pub const CAUSES_HELD: Bit = Cell(0xDF).bit(1);
 
+/// For ports B, C and D, the levels that the program last read from the pins that are [kept](super::Model::kept).
+pub const LAST_LEVELS: [Cell; 3] = [Cell(0x90), Cell(0x91), Cell(0x92)];
+/// The first of eight words with the same for the channels of the ADC.
+pub const LAST_RESULTS: Cell = Cell(0xA0);
+/// For the three ports and the channels, the kept readings that an assumption has been applied to.
+pub const LAST_FROM_OUTSIDE: [Cell; 4] = [Cell(0x93), Cell(0x94), Cell(0x95), Cell(0x96)];
+/// A channel that the conversion under way may have sampled before ADMUX was written, or zero.
+pub const EARLIER_CHANNEL: Cell = Cell(0x97);
+/// The channel that the result in ADCL and ADCH is from.
+pub const RESULT_CHANNEL: Cell = Cell(0x98);
+/// Zero, unless an assumption has ruled out some low bytes beside the latest result's high byte; then it differs for
+/// each high byte. The chip never reads it. See [`Rules::landmarks`](super::Rules::landmarks).
+pub const RESULT_PAGE: Cell = Cell(0x99);
+
 /// The [`World`](super::World) that the chip is in.
 pub const WORLD: Cell = Cell(0xDE);
 

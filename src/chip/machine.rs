@@ -62,6 +62,9 @@ pub trait Machine: Sized {
     /// A byte from outside that arrives through `source` and is zero beyond `mask`.
     fn input(&mut self, source: Cell, mask: u8) -> Self::Byte;
 
+    /// An assumption has had its say in these bits of the latest input through `source`, and a trace should show that.
+    fn amend(&mut self, _source: Cell, _mask: u8, _value: Self::Byte) {}
+
     /// One of `options` answers, counted from 0.
     fn choose(&mut self, question: Question, options: u8) -> u8;
 

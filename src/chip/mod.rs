@@ -6,6 +6,7 @@
 pub mod alu;
 mod boot;
 mod bus;
+mod constraint;
 mod decode;
 mod disassemble;
 mod event;
@@ -19,6 +20,7 @@ pub mod pace;
 mod peripherals;
 mod program;
 pub mod registers;
+mod sensor;
 mod stack;
 mod step;
 mod stop;
@@ -28,6 +30,7 @@ mod tests;
 mod world;
 
 pub use boot::Boot;
+pub use constraint::{Constraint, NodeId, Test};
 pub use disassemble::disassemble;
 pub use event::{Event, EventSet, RequestKind, Requests};
 pub use instruction::{Instruction, Operand, Pointer, PointerMode, io_bit};
@@ -38,6 +41,7 @@ pub use peripherals::eeprom::KEPT_BY_RESET as EECR_KEPT_BY_RESET;
 pub use peripherals::twi::shows_other_master;
 pub use program::{Program, Rules};
 pub use registers::{Bit, Cell};
+pub use sensor::{Sensor, Sensors};
 pub use stack::{stack_depth, whole_pointer};
 pub use step::{
     Step, calm_options, calm_step, end_handler, enter_handler, expose, halt, power_on, run_instruction, step,

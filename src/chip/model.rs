@@ -3,6 +3,8 @@
 //! Invariant: a verdict is always about the latest revision. The earlier ones are kept for saved traces, whose answers
 //! fit only the questions that their own revision asks.
 
+use super::Sensors;
+
 /// A change to a peripheral that moves a question, or changes what follows from its answers, needs a new one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Revision {
@@ -41,9 +43,21 @@ impl Assumption {
 pub struct Model {
     pub revision: Revision,
     assumed: [bool; Assumption::ALL.len()],
+    /// The sensors whose last readings are part of the state.
+    pub kept: Sensors,
+    /// Those that a [constraint](super::Rules::constrain) speaks of.
+    pub bound: Sensors,
+    /// The pins whose driven level a formula names. A run stops where a peripheral overrides one.
+    pub probed: Sensors,
 }
 
 impl Model {
+    /// The sensors whose reads are more than a free input.
+    #[inline(always)]
+    pub fn sensed(self) -> Sensors {
+        self.kept | self.bound
+    }
+
     pub fn assume(&mut self, assumption: Assumption) {
         self.assumed[assumption as usize] = true;
     }

@@ -4,8 +4,9 @@
 
 use super::boot::{self, Boot};
 use super::decode::decode;
+use super::hidden::RESULT_PAGE;
 use super::registers::{VECTORS, WDE};
-use super::{Cell, Check, Event, Instruction, Model, Pc, SRAM_START, Tasks, pace, power_on};
+use super::{Cell, Check, Constraint, Event, Instruction, Model, Pc, SRAM_START, Tasks, pace, power_on};
 use crate::domain::Ternary;
 use crate::image::Flash;
 use std::sync::OnceLock;
@@ -37,11 +38,32 @@ pub struct Rules {
     pub exposed: Vec<(Cell, u8)>,
     /// What the EEPROM holds at power-on. Empty if that is not known.
     pub eeprom: Vec<u8>,
+    /// What is assumed of the inputs. No two share a sensor.
+    pub constraints: Vec<Constraint>,
 }
 
 impl Rules {
     /// The faults after which the datasheet says what the chip does.
     pub const SURVIVABLE: [Check; 2] = [Check::StackOverflow, Check::UnhandledInterrupt];
+
+    pub fn constrain(&mut self, constraint: Constraint) {
+        let sensors = constraint.sensors();
+        self.model.bound = self.model.bound | sensors;
+        if sensors.iter().count() > 1 {
+            // What one may read depends on what the others have.
+            self.model.kept = self.model.kept | sensors;
+        }
+        self.constraints.push(constraint);
+    }
+
+    /// The bits that states have to be told apart by, or else merging them forgets what the constraints say: a range
+    /// of results is no product of a set of low bytes and a set of high bytes, and one pin's level limits another's.
+    pub fn landmarks(&self) -> impl Iterator<Item = (Cell, u8)> {
+        let Model { kept, bound, .. } = self.model;
+        let pins = bound.iter().filter(move |&sensor| sensor.latch().is_some() && kept.contains(sensor));
+        let of_pins = pins.flat_map(|pin| [pin.bit(0), pin.is_from_outside()]).map(|bit| (bit.cell, bit.mask()));
+        of_pins.chain(bound.has_channel().then_some((RESULT_PAGE, 0xFF)))
+    }
 }
 
 impl Program {

@@ -26,6 +26,7 @@ pub enum Unmodelled {
     WakeWithoutInterrupts,
     Fuses,
     NamelessStack,
+    OverriddenPin,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -74,7 +75,7 @@ impl Check {
 }
 
 impl Unmodelled {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 8] = [
         Self::SelfProgramming,
         Self::MovedVectors,
         Self::ReservedMode,
@@ -82,6 +83,7 @@ impl Unmodelled {
         Self::WakeWithoutInterrupts,
         Self::Fuses,
         Self::NamelessStack,
+        Self::OverriddenPin,
     ];
 }
 
@@ -95,6 +97,7 @@ impl fmt::Display for Unmodelled {
             Self::WakeWithoutInterrupts => "a wake-up while the I flag is clear",
             Self::Fuses => "a start with the WDTON fuse, or with BOOTSZ fuses that do not fit the boot loader",
             Self::NamelessStack => "a task's stack in static data that no symbol gives the size of",
+            Self::OverriddenPin => "the level of a pin in `high` or `low` once a peripheral has taken that pin",
         })
     }
 }

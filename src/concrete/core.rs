@@ -16,6 +16,9 @@ pub trait Oracle {
     /// A byte that is zero beyond `limit` for an input, or a number up to `limit` for a question.
     fn answer(&mut self, site: Site, limit: u8) -> u8;
 
+    /// The chip has taken some bits of the latest answer at a site to be these.
+    fn amend(&mut self, _site: Site, _mask: u8, _value: u8) {}
+
     /// Decides on a chance for an event.
     fn schedule(&mut self, options: EventSet) -> Plan;
 }
@@ -224,6 +227,10 @@ impl<B: RunValue, O: Oracle> Machine for Core<B, O> {
 
     fn input(&mut self, source: Cell, mask: u8) -> B {
         (self.oracle.answer(Site { pc: self.pc, source: Source::Input(source) }, mask) & mask).into()
+    }
+
+    fn amend(&mut self, source: Cell, mask: u8, value: B) {
+        self.oracle.amend(Site { pc: self.pc, source: Source::Input(source) }, mask, value.ternary().min());
     }
 
     fn choose(&mut self, question: Question, options: u8) -> u8 {

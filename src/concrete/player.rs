@@ -53,6 +53,12 @@ impl Oracle for Player<'_> {
         answer.value
     }
 
+    fn amend(&mut self, site: Site, mask: u8, value: u8) {
+        if let Some((_, answer)) = self.log.iter_mut().flatten().rfind(|(own, _)| *own == site) {
+            answer.value = answer.value & !mask | value & mask;
+        }
+    }
+
     fn schedule(&mut self, options: EventSet) -> Plan {
         match &mut self.upcoming {
             None => Plan { event: None, quiet: u64::MAX },

@@ -24,7 +24,9 @@ impl Observed {
         atoms.dedup();
         let mut masks = Box::new([0; CELLS]);
         let mut cells = IndexSet::new();
-        for &(cell, mask) in atoms.iter().flat_map(|&atom| &problem.atoms[atom].support) {
+        let supports = atoms.iter().flat_map(|&atom| &problem.atoms[atom].support).copied();
+        // Every goal is judged under the assumptions, so it sees what they turn on.
+        for (cell, mask) in supports.chain(problem.program.rules.landmarks()) {
             masks[cell.index()] |= mask;
             cells.insert(cell);
         }

@@ -6,6 +6,7 @@ pub mod json;
 pub mod junit;
 pub mod sarif;
 pub mod saved;
+mod saved_sensors;
 pub mod stack;
 pub mod text;
 pub mod trace;

@@ -2,6 +2,7 @@
 //!
 //! Invariant: a file of any released version is read whole. It names registers and events, never internal numbers.
 
+use super::saved_sensors::SavedSensors;
 use crate::chip::registers::Register;
 use crate::chip::{
     Assumption, Boot, CELL_COUNT, Cell, Check, Destination, Event, Move, Pc, Question, RAMEND, Revision, Room, Rules,
@@ -50,6 +51,8 @@ pub struct SavedTrace {
     /// The registers that are kept up to date at every step, each with its bits that are.
     #[serde(default)]
     exposed: Vec<(String, u8)>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sensors: Option<SavedSensors>,
     from: Option<u32>,
     steps: u64,
     ending: String,
@@ -243,6 +246,7 @@ impl SavedTrace {
                 .iter()
                 .filter_map(|&(cell, mask)| Some((cell.register()?.name.to_owned(), mask)))
                 .collect(),
+            sensors: SavedSensors::new(rules),
             from: recording.from.map(|pc| pc.byte_address().0),
             steps: script.steps,
             ending: ending.to_owned(),
@@ -289,6 +293,7 @@ impl SavedTrace {
             rules.survived.push(known.with_context(|| format!("unknown check `{name}`"))?);
         }
         rules.exposed = self.exposed.iter().map(|(name, mask)| Ok((register(name)?, *mask))).collect::<Result<_>>()?;
+        self.sensors.iter().try_for_each(|sensors| sensors.restore(&mut rules))?;
         Ok(rules)
     }
 

@@ -39,6 +39,7 @@ struct AssumeTable {
     eeprom: Option<Spanned<String>>,
     twi: Vec<Spanned<String>>,
     ends: Vec<Spanned<String>>,
+    inputs: Vec<Spanned<String>>,
 }
 
 #[derive(Deserialize)]
@@ -67,6 +68,7 @@ pub struct Spec {
     pub(super) model: Model,
     pub(super) eeprom: Option<(Eeprom, Quoted)>,
     pub(super) ends: Vec<Quoted>,
+    pub(super) inputs: Vec<Quoted>,
     /// Each name with what it stands for.
     pub(super) defines: Vec<(Quoted, Quoted)>,
     pub(super) properties: Vec<Entry>,
@@ -80,6 +82,7 @@ impl Default for Spec {
             model: Model::default(),
             eeprom: None,
             ends: Vec::new(),
+            inputs: Vec::new(),
             defines: Vec::new(),
             properties: Vec::new(),
         }
@@ -110,6 +113,7 @@ impl Spec {
             spec.eeprom = Some((one_of("state of the EEPROM", Eeprom::ALL, Eeprom::name, &word)?, word));
         }
         spec.ends = document.assume.ends.into_iter().map(quoted).collect();
+        spec.inputs = document.assume.inputs.into_iter().map(quoted).collect();
         spec.defines = document.define.into_iter().map(|(name, meaning)| (quoted(name), quoted(meaning))).collect();
         let mut names = rustc_hash::FxHashSet::default();
         for table in document.property {

@@ -5,10 +5,12 @@
 mod atom;
 mod eeprom;
 mod file;
+mod inputs;
 mod loops;
 mod names;
 mod operand;
 mod parse;
+mod pins;
 mod resolve;
 mod source;
 mod syntax;
@@ -21,7 +23,7 @@ pub use names::{arduino_pin_name, variable_names};
 pub use source::Place;
 pub use term::{Field, Term};
 
-use crate::chip::{Bit, Boot, Check, Model, Pc, Rules};
+use crate::chip::{Bit, Boot, Check, Constraint, Model, Pc, Rules};
 use crate::code::Stretch;
 use crate::image::Image;
 use crate::logic::{Formula, Formulas};
@@ -37,6 +39,7 @@ pub struct Questions {
     pub model: Model,
     /// What the EEPROM holds at power-on. Empty if nothing is assumed.
     pub eeprom: Vec<u8>,
+    pub constraints: Vec<Constraint>,
     pub finite_loops: Vec<Stretch>,
     pub outside_finite_loops: Option<Formula>,
     /// All that is assumed, as reports list it.
@@ -91,6 +94,10 @@ impl Questions {
             }
             questions.outside_finite_loops = Some(!questions.literal(loops.term(&questions.finite_loops)));
         }
+        let assumed = spec.inputs.iter().map(|text| Ok((resolve::assumption(text, &defines, &names)?, text)));
+        questions.constraints = inputs::constraints(&assumed.collect::<Result<Vec<_>>>()?)?;
+        let on_one_line = |text: &source::Quoted| text.value.split_whitespace().collect::<Vec<_>>().join(" ");
+        questions.assumptions.extend(spec.inputs.iter().map(|text| format!("inputs: {}", on_one_line(text))));
         for entry in &spec.properties {
             let property = resolve::property(entry, &defines, &names, &mut questions)?;
             questions.properties.push(Property { place: entry.formula.place(&mut cursor), ..property });
@@ -100,13 +107,16 @@ impl Questions {
 
     /// How the chip is to be run for them.
     pub fn rules(&self) -> Rules {
-        Rules {
+        let mut rules = Rules {
             model: self.model,
             checks_reserved_bits: self.checks.contains(&Check::ReservedBits),
             survived: Rules::SURVIVABLE.into_iter().filter(|check| !self.checks.contains(check)).collect(),
             eeprom: self.eeprom.clone(),
             exposed: self.atoms.live_bits(),
-        }
+            constraints: Vec::new(),
+        };
+        self.constraints.iter().for_each(|constraint| rules.constrain(constraint.clone()));
+        rules
     }
 
     /// The formula that a term is not zero.

@@ -48,7 +48,14 @@ pub fn byte(address: i128) -> Result<Field, String> {
 }
 
 fn not_state(name: &str) -> String {
-    format!("`{name}` is an input, not state: every read may give another value. Name a variable that it is copied to")
+    let other = match name {
+        "PINB" | "PINC" | "PIND" => ", or write `input(PIN)` for the level that was last read",
+        "ADC" | "ADCL" | "ADCH" => ", or write `analog(CHANNEL)` for the result that was last read",
+        _ => "",
+    };
+    format!(
+        "`{name}` is an input, not state: every read may give another value. Name a variable that it is copied to{other}"
+    )
 }
 
 /// A register by its name in the datasheet.

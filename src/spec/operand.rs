@@ -2,11 +2,11 @@
 //!
 //! Invariant: a part that C would read differently, or whose width or sign is a guess, gets an error or a warning.
 
-use super::Watch;
 use super::names::{self, Names, Object};
 use super::term::{Field, Operator, Term};
+use super::{Watch, pins};
 use crate::chip::hidden::{ASLEEP, STOP};
-use crate::chip::{Bit, Pc, SRAM_START, Stop};
+use crate::chip::{Bit, Pc, SRAM_START, Sensor, Sensors, Stop};
 use crate::image::{ByteAddress, Image, Type};
 use crate::logic::Formula;
 use crate::text::suggestion;
@@ -34,6 +34,9 @@ pub struct Operands<'i> {
     pub names_variable: bool,
     /// The latches that were called by the names of Arduino pins.
     pub pins: IndexMap<String, Bit>,
+    /// The sensors in `input` and `analog`, and the pins in `high` and `low`.
+    pub read: Sensors,
+    pub probed: Sensors,
     /// The variables of the conditions in hand that were read as unsigned for want of a type, each with its warning.
     pub guesses: Vec<(Field, String)>,
     pub watches: Vec<Watch>,
@@ -42,8 +45,8 @@ pub struct Operands<'i> {
 
 impl<'i> Operands<'i> {
     pub fn new(names: &'i Names<'i>) -> Self {
-        let (pins, guesses, watches, warnings) = Default::default();
-        Self { image: names.image, names, names_variable: false, pins, guesses, watches, warnings }
+        let (pins, read, probed, guesses, watches, warnings) = Default::default();
+        Self { image: names.image, names, names_variable: false, pins, read, probed, guesses, watches, warnings }
     }
 
     /// Why the image's debug information is incomplete, if that is known.
@@ -227,6 +230,23 @@ impl<'i> Operands<'i> {
         Ok(Meaning::Truth(Term::Pc.equals(entry.word())))
     }
 
+    /// One of [`pins::FUNCTIONS`], of the pin or channel with a name.
+    pub fn of_pin(&mut self, function: &str, name: Option<String>) -> Checked<Meaning> {
+        let find = if function == "analog" { pins::channel } else { pins::pin };
+        let sensor: Sensor = name.as_deref().and_then(find).ok_or_else(|| pins::usage(function))?;
+        let Some(latch) = sensor.latch().filter(|_| function != "input") else {
+            self.read = self.read | sensor.into();
+            return Ok(Meaning::Field(pins::reading(sensor)));
+        };
+        self.probed = self.probed | sensor.into();
+        let mut is = |bit: Bit, level: bool| {
+            let name = format!("{}.{}", bit.cell.register().map_or("", |register| register.name), bit.index);
+            self.term(Meaning::Field(Field::of_bit(bit)), &name).map(|term| term.equals(level))
+        };
+        let (is_output, is_at_level) = (is(pins::direction(latch), true)?, is(latch, function == "high")?);
+        Ok(Meaning::Truth(Term::binary(Operator::And, is_output, is_at_level)))
+    }
+
     pub fn call(&mut self, function: &str, argument: Meaning) -> Checked<Meaning> {
         let signed = !function.ends_with("unsigned");
         match (function, argument) {
@@ -237,9 +257,10 @@ impl<'i> Operands<'i> {
             ("in", _) => Err("`in` takes the name of a function".to_owned()),
             ("byte", Meaning::Number(Term::Constant(address))) => names::byte(address).map(Meaning::Field),
             ("byte", _) => Err("`byte` takes a constant address".to_owned()),
-            _ if !FUNCTIONS.contains(&function) => {
-                Err(format!("unknown function `{function}`{}", suggestion(function, FUNCTIONS)))
-            }
+            _ if !FUNCTIONS.contains(&function) => Err(format!(
+                "unknown function `{function}`{}",
+                suggestion(function, FUNCTIONS.into_iter().chain(pins::FUNCTIONS))
+            )),
             (_, Meaning::Object(object)) => {
                 self.field(Object { of: None, ..object }).map(|field| Meaning::Field(Field { signed, ..field }))
             }

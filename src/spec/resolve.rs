@@ -8,7 +8,7 @@ use super::operand::{Meaning, Operands};
 use super::source::Quoted;
 use super::syntax::{Connective, Expr, Kind, MAX_DEPTH, Modality};
 use super::term::{Operator, Term};
-use super::{Property, Questions, names, parse};
+use super::{Property, Questions, names, parse, pins};
 use crate::logic::{Fixpoint, Formula, Node, Quantifier};
 use anyhow::Result;
 use std::collections::BTreeMap;
@@ -29,6 +29,25 @@ impl<'s> Defines<'s> {
         });
         parsed.collect::<Result<_>>().map(Self)
     }
+
+    /// The name that an argument which should be a pin comes to, by way of any defines.
+    fn pin_name<'e>(&'e self, mut argument: &'e Expr) -> Option<String> {
+        for _ in 0..MAX_DEPTH {
+            argument = match &*argument.kind {
+                Kind::Parenthesised(inner) => inner,
+                Kind::Name(name) => match self.0.get(name.as_str()) {
+                    Some((_, tree)) => tree,
+                    None => return Some(name.clone()),
+                },
+                Kind::Member(whole, bit) => {
+                    let Kind::Name(register) = &*whole.kind else { return None };
+                    return pins::name_of_bit(register, bit).filter(|_| !self.0.contains_key(register.as_str()));
+                }
+                _ => return None,
+            };
+        }
+        None
+    }
 }
 
 /// How many negations, and how many `<->`, are around a part.
@@ -43,6 +62,8 @@ struct Resolver<'r> {
     questions: &'r mut Questions,
     operands: Operands<'r>,
     fair: bool,
+    /// Only readings and constants may be named.
+    is_assumption: bool,
     /// The text that is being resolved, and the defines that led to it.
     text: &'r Quoted,
     expanding: Vec<&'r str>,
@@ -59,25 +80,13 @@ struct Resolver<'r> {
 
 pub fn property(entry: &Entry, defines: &Defines, names: &Names, questions: &mut Questions) -> Result<Property> {
     let tree = parse::parse(&entry.formula)?;
-    let mut resolver = Resolver {
-        defines,
-        questions,
-        operands: Operands::new(names),
-        fair: entry.fair,
-        text: &entry.formula,
-        expanding: Vec::new(),
-        bound: Vec::new(),
-        polarity: Polarity::default(),
-        depth: 0,
-        parts: 0,
-        premises: Vec::new(),
-        is_in_time: false,
-        timeless: Vec::new(),
-    };
+    let mut resolver = Resolver { fair: entry.fair, ..Resolver::new(&entry.formula, defines, names, questions) };
     let whole = resolver.condition(&tree)?;
     resolver.note_if_timeless(&tree, &whole);
     let formula = resolver.lift(whole);
-    let Resolver { mut operands, premises, timeless, .. } = resolver;
+    let Resolver { mut operands, questions, premises, timeless, .. } = resolver;
+    let model = &mut questions.model;
+    (model.kept, model.probed) = (model.kept | operands.read, model.probed | operands.probed);
     let from = match &entry.from {
         Some(from) if from.value == "reset" => None,
         Some(from) => {
@@ -98,7 +107,49 @@ pub fn property(entry: &Entry, defines: &Defines, names: &Names, questions: &mut
     Ok(Property { name, text, place: None, formula, expected: entry.expected, from, premises, watches, pins, warnings })
 }
 
+/// A condition under `[assume] inputs`.
+pub fn assumption(text: &Quoted, defines: &Defines, names: &Names) -> Result<Term> {
+    // What is noted for a property, such as its premises, is of no use here.
+    let (tree, mut unused) = (parse::parse(text)?, Questions::default());
+    let mut resolver = Resolver { is_assumption: true, ..Resolver::new(text, defines, names, &mut unused) };
+    let condition = resolver.condition(&tree)?;
+    resolver.operands.term(condition, &text.value).map_err(|message| text.whole_error(&message))
+}
+
+/// Whether a part speaks of nothing but readings and constants.
+fn is_about_inputs(meaning: &Meaning) -> bool {
+    let is_foreign = |term: &Term| match *term {
+        Term::Field(field) => !pins::is_reading(field),
+        Term::Pc | Term::StackDepth => true,
+        Term::Constant(_) | Term::Binary(..) => false,
+    };
+    match meaning {
+        Meaning::Object(_) | Meaning::Temporal(_) => false,
+        Meaning::Field(field) => pins::is_reading(*field),
+        Meaning::Number(term) | Meaning::Truth(term) => !term.contains(&is_foreign),
+    }
+}
+
 impl<'r> Resolver<'r> {
+    fn new(text: &'r Quoted, defines: &'r Defines, names: &'r Names, questions: &'r mut Questions) -> Self {
+        Self {
+            defines,
+            questions,
+            operands: Operands::new(names),
+            fair: true,
+            is_assumption: false,
+            text,
+            expanding: Vec::new(),
+            bound: Vec::new(),
+            polarity: Polarity::default(),
+            depth: 0,
+            parts: 0,
+            premises: Vec::new(),
+            is_in_time: false,
+            timeless: Vec::new(),
+        }
+    }
+
     fn error(&self, expr: &Expr, message: &str) -> anyhow::Error {
         self.text.error(expr.span.clone(), message)
     }
@@ -173,6 +224,17 @@ impl<'r> Resolver<'r> {
             Kind::Binder(fixpoint, name, body) => Meaning::Temporal(self.binder(*fixpoint, name, body)?),
             _ => self.value(expr)?.map_err(|message| self.error(expr, &message))?,
         };
+        if self.is_assumption && !is_about_inputs(&meaning) {
+            let cause = match meaning {
+                Meaning::Temporal(_) => "an assumption holds at all times, and takes no temporal operator".to_owned(),
+                _ => format!(
+                    "an assumption about inputs cannot name `{}`; it can name `input(PIN)`, `analog(CHANNEL)`, \
+                     constants, and defines of those",
+                    self.spelling(expr)
+                ),
+            };
+            return Err(self.error(expr, &cause));
+        }
         (self.depth, self.is_in_time) = (self.depth - 1, was_in_time);
         Ok(meaning)
     }
@@ -206,6 +268,9 @@ impl<'r> Resolver<'r> {
                     self.operands.location(function, name)
                 }
                 ("at" | "in", Kind::Symbol(name)) => self.operands.location(function, &format!("`{name}`")),
+                _ if pins::FUNCTIONS.contains(&function.as_str()) => {
+                    self.operands.of_pin(function, self.defines.pin_name(argument))
+                }
                 _ => {
                     let argument = self.meaning(argument)?;
                     self.operands.call(function, argument)

@@ -180,7 +180,7 @@ fn pattern(answer: Answer, possible: u8) -> String {
 /// A register in hexadecimal, and all else in decimal.
 fn number(watch: &Watch, value: i128) -> String {
     match watch.term {
-        Term::Field(Field { first_bit: ..0x800, bits: 8.., signed: false }) => format!("{value:#04x}"),
+        Term::Field(Field { first_bit: ..0x800, bits: 8 | 16, signed: false }) => format!("{value:#04x}"),
         _ => value.to_string(),
     }
 }
@@ -292,6 +292,10 @@ impl Teller<'_> {
             Source::Question(Question::Happened(event)) => {
                 Some(format!("{} {}", event.name(), if answer.value == 0 { "not yet" } else { "has happened" }))
             }
+            Source::Question(Question::Outcome(Event::ADC)) => Some(format!(
+                "the conversion is of the channel selected {} the last write to ADMUX",
+                if answer.value == 0 { "before" } else { "by" }
+            )),
             Source::Question(Question::Outcome(event)) => {
                 (answer.value != 0).then(|| format!("{} ends in an unusual way", event.name()))
             }

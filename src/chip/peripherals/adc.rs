@@ -4,10 +4,11 @@
 //! is first read, and then stays until the next result. While a flag triggers conversions, none of its rises is lost.
 
 use super::notice;
-use super::{Outlook, Write, held};
+use super::{Outlook, Write, held, multiplexer, readings};
 use crate::chip::hidden::{ADC_HAS_RESULT, ADC_HELD, ADC_LOCKED};
 use crate::chip::registers::*;
-use crate::chip::{Event, EventSet, Machine};
+use crate::chip::{Event, EventSet, Machine, Program, Sensor};
+use crate::domain::Value;
 
 const TRIGGER_SOURCE: u8 = 0x07;
 /// The events whose flags ADTS selects, after free-running mode.
@@ -73,7 +74,9 @@ fn finish<M: Machine>(m: &mut M) {
     let goes_on = is_free_running(m);
     m.put(ADSC, goes_on);
     m.put(ADIF, true);
-    if !m.test(ADC_LOCKED) {
+    let has_result = !m.test(ADC_LOCKED);
+    multiplexer::end_conversion(m, has_result);
+    if has_result {
         m.put(ADC_HAS_RESULT, true);
         [ADCL, ADCH].into_iter().zip(ADC_HELD).for_each(|(cell, is_held)| super::renew(m, cell, is_held));
     }
@@ -122,22 +125,43 @@ fn result_bits<M: Machine>(m: &mut M) -> [u8; 2] {
     if m.test(ADLAR) { [0xC0, 0xFF] } else { [0xFF, 0x03] }
 }
 
-fn result<M: Machine>(m: &mut M, cell: Cell) -> M::Byte {
+/// A result, low byte first, moved to the left or to the right.
+fn moved<B: Value>([low, high]: [B; 2], to_left: bool) -> [B; 2] {
+    if to_left { [low << 6, low >> 2 | high << 6] } else { [low >> 6 | high << 2, high >> 6] }
+}
+
+/// A result of a channel that the spec names arrives whole, since the spec speaks of all ten bits.
+fn take_in<M: Machine>(m: &mut M, program: &Program, channel: Sensor) {
+    let (bits, is_left) = (result_bits(m), m.test(ADLAR));
+    let asked = [m.input(ADCL, bits[0]), m.input(ADCH, bits[1])];
+    let result = readings::of_channel(m, program, channel, if is_left { moved(asked, false) } else { asked });
+    let result = if is_left { moved(result, true) } else { result };
+    for (half, cell) in [ADCL, ADCH].into_iter().enumerate() {
+        m.amend(cell, bits[half], result[half]);
+        m.set(cell, result[half]);
+        m.put(ADC_HELD[half], true);
+    }
+}
+
+fn result<M: Machine>(m: &mut M, program: &Program, cell: Cell) -> M::Byte {
     let half = usize::from(cell == ADCH);
     if !m.test(ADC_HAS_RESULT) {
         return 0.into();
+    }
+    if let Some(channel) = multiplexer::named_channel(m).filter(|_| !m.test(ADC_HELD[half])) {
+        take_in(m, program, channel);
     }
     let bits = result_bits(m)[half];
     held(m, cell, ADC_HELD[half], bits)
 }
 
-pub fn read<M: Machine>(m: &mut M, cell: Cell) -> M::Byte {
+pub fn read<M: Machine>(m: &mut M, program: &Program, cell: Cell) -> M::Byte {
     match cell {
         ADCSRA => look(m),
         ADCL | ADCH if m.is_revised() => {
             notice(m, Event::ADC);
             m.put(ADC_LOCKED, cell == ADCL);
-            return result(m, cell);
+            return result(m, program, cell);
         }
         ADCL | ADCH if m.test(ADC_HAS_RESULT) || outlook(m) != Outlook::Never => {
             let bits = result_bits(m)[usize::from(cell == ADCH)];
@@ -149,17 +173,20 @@ pub fn read<M: Machine>(m: &mut M, cell: Cell) -> M::Byte {
 }
 
 /// A change of ADLAR moves a result that has been read.
-fn realign<M: Machine>(m: &mut M, write: Write<M::Byte>) {
+fn realign<M: Machine>(m: &mut M, program: &Program, write: Write<M::Byte>) {
     if ADC_HELD.into_iter().any(|is_held| m.test(is_held)) && write.has(m, ADLAR) != m.test(ADLAR) {
-        let [low, high] = [ADCL, ADCH].map(|cell| result(m, cell));
-        let moved = if m.test(ADLAR) { [low >> 6 | high << 2, high >> 6] } else { [low << 6, low >> 2 | high << 6] };
+        let moved = moved([ADCL, ADCH].map(|cell| result(m, program, cell)), !m.test(ADLAR));
         [ADCL, ADCH].into_iter().zip(moved).for_each(|(cell, byte)| m.set(cell, byte));
     }
 }
 
-pub fn write<M: Machine>(m: &mut M, write: Write<M::Byte>) {
+pub fn write<M: Machine>(m: &mut M, program: &Program, write: Write<M::Byte>) {
     if write.cell() == ADMUX {
-        realign(m, write);
+        if multiplexer::is_followed(m) {
+            look(m);
+            multiplexer::before_selection(m);
+        }
+        realign(m, program, write);
         return write.store(m);
     }
     look(m);
@@ -184,6 +211,7 @@ pub fn write<M: Machine>(m: &mut M, write: Write<M::Byte>) {
     write.clear_flag(m, Event::ADC);
     if !m.test(ADEN) {
         m.put(ADSC, false);
+        multiplexer::end_conversion(m, false);
         m.progress(Event::ADC.into());
     } else if write.has(m, ADSC) {
         start(m);

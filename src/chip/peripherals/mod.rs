@@ -9,8 +9,10 @@ mod comparator;
 pub mod eeprom;
 pub mod external;
 pub mod flash;
+mod multiplexer;
 pub mod ports;
 pub mod power;
+mod readings;
 mod spi;
 mod timer;
 mod timer_async;
@@ -22,7 +24,7 @@ pub mod window;
 
 use super::pace::BREATH;
 use super::registers::*;
-use super::{Event, EventSet, Machine, Program, Stop};
+use super::{Event, EventSet, Machine, Program, Stop, Unmodelled};
 use crate::domain::Value;
 use timer::{TIMER0, TIMER1, TIMER2, Timer};
 
@@ -164,19 +166,19 @@ fn is_gate_shut<M: Machine>(m: &mut M, gate: Bit) -> bool {
 }
 
 /// Reads a register of which only the bits of `mask` will be looked at.
-pub fn read<M: Machine>(m: &mut M, cell: Cell, mask: u8) -> M::Byte {
+pub fn read<M: Machine>(m: &mut M, program: &Program, cell: Cell, mask: u8) -> M::Byte {
     let Some(register) = cell.register() else { return m.input(cell, mask) };
     let owner = Owner::of_register(cell);
     if owner.is_gated(m) {
         return m.input(cell, mask & !register.reserved);
     }
     match owner {
-        Owner::Ports => ports::read(m, cell, mask),
+        Owner::Ports => ports::read(m, program, cell, mask),
         Owner::Timer(timer) => timer_registers::read(m, timer, cell, mask),
         Owner::Usart => usart::read(m, cell),
         Owner::Spi => spi::read(m, cell),
         Owner::Twi => twi::read(m, cell),
-        Owner::Adc => adc::read(m, cell),
+        Owner::Adc => adc::read(m, program, cell),
         Owner::Comparator => comparator::read(m),
         _ => {
             look(m, cell, mask);
@@ -204,6 +206,21 @@ pub fn look<M: Machine>(m: &mut M, cell: Cell, mask: u8) {
 }
 
 pub fn write<M: Machine>(m: &mut M, program: &Program, write: Write<M::Byte>) -> Result<(), Stop> {
+    let cell = write.cell();
+    if m.model().probed.is_empty() || !(ports::can_take_pins(cell) || matches!(cell, DDRB | DDRC | DDRD)) {
+        return route(m, program, write);
+    }
+    let before = m.get(cell);
+    route(m, program, write)?;
+    if ports::is_probed_pin_overridden(m) {
+        // No formula may see a state in which DDRx and PORTx do not tell the level.
+        m.set(cell, before);
+        return Err(Unmodelled::OverriddenPin.into());
+    }
+    Ok(())
+}
+
+fn route<M: Machine>(m: &mut M, program: &Program, write: Write<M::Byte>) -> Result<(), Stop> {
     if !matches!(Owner::of_register(write.cell()), Owner::Ports) {
         m.progress(BREATH);
     }
@@ -225,7 +242,7 @@ fn deliver<M: Machine>(m: &mut M, program: &Program, write: Write<M::Byte>) -> R
         Owner::Usart => usart::write(m, write)?,
         Owner::Spi => spi::write(m, write),
         Owner::Twi => twi::write(m, write),
-        Owner::Adc => adc::write(m, write),
+        Owner::Adc => adc::write(m, program, write),
         Owner::Comparator => comparator::write(m, write),
         Owner::Eeprom => eeprom::write(m, write)?,
         Owner::Watchdog => watchdog::write(m, write),

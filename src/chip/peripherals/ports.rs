@@ -3,7 +3,7 @@
 //! Invariant: a pin reads back its PORT bit only if it is an output that no peripheral has taken and the synchroniser
 //! has caught up. Every other pin can read as anything, pull-up or not.
 
-use super::{Write, external};
+use super::{Write, external, readings};
 use crate::chip::hidden::{PINS_SETTLING, UNSETTLED};
 use crate::chip::instruction::io_bit;
 use crate::chip::registers::*;
@@ -22,7 +22,7 @@ impl Port {
         [Self::B, Self::C, Self::D][usize::from(cell.0 - PINB.0) / 3]
     }
 
-    fn pin(self) -> Cell {
+    pub fn pin(self) -> Cell {
         [PINB, PINC, PIND][self as usize]
     }
 
@@ -41,6 +41,28 @@ impl Port {
 
     /// The pins that a peripheral drives, makes an input, or cuts off from PINx.
     fn taken<M: Machine>(self, m: &mut M) -> M::Byte {
+        let lent = self.lent(m);
+        match self {
+            Self::B => lent,
+            // PC6 is the reset pin unless a fuse says otherwise.
+            Self::C => lent | m.get(DIDR0) | 0x40.into(),
+            Self::D => lent | m.get(DIDR1) << 6,
+        }
+    }
+
+    /// The pins that the chip drives, or would if a peripheral did not make them inputs.
+    fn outputs<M: Machine>(self, m: &mut M) -> M::Byte {
+        // The crystal's, the TWI's and TXD take no notice of DDRx.
+        m.get(self.direction()) | self.lent(m).masked([0xC0, 0x30, 0x02][self as usize])
+    }
+
+    /// The pins for which PINx gives what the outside world puts on them.
+    pub fn left_to_the_outside<M: Machine>(self, m: &mut M) -> M::Byte {
+        !(self.outputs(m) | self.muted(m))
+    }
+
+    /// The pins that a peripheral drives or makes an input.
+    fn lent<M: Machine>(self, m: &mut M) -> M::Byte {
         let mut pins = M::Byte::from(0);
         let mut take = |m: &mut M, bits: &[Bit], taken: &[u8]| {
             let is_on = bits.iter().fold(M::Byte::from(0), |on, bit| on | m.get(bit.cell).bit(bit.index));
@@ -58,8 +80,7 @@ impl Port {
             }
             Self::C => {
                 take(m, &[TWEN], &[4, 5]);
-                // PC6 is the reset pin unless a fuse says otherwise.
-                pins | m.get(DIDR0) | 0x40.into()
+                pins
             }
             Self::D => {
                 take(m, &[RXEN0], &[0]);
@@ -68,7 +89,7 @@ impl Port {
                 take(m, &[UMSEL00], &[4]);
                 take(m, &[COM0B1, COM0B0], &[5]);
                 take(m, &[COM0A1, COM0A0], &[6]);
-                pins | m.get(DIDR1) << 6
+                pins
             }
         }
     }
@@ -88,18 +109,30 @@ pub fn can_take_pins(cell: Cell) -> bool {
     matches!(cell, TCCR0A | TCCR1A | TCCR2A | ASSR | SPCR | UCSR0B | UCSR0C | TWCR | DIDR0 | DIDR1)
 }
 
-pub fn read<M: Machine>(m: &mut M, cell: Cell, mask: u8) -> M::Byte {
+/// Whether DDRx and PORTx fail to tell how a pin in `high` or `low` is driven. Only a write can make that so.
+pub fn is_probed_pin_overridden<M: Machine>(m: &mut M) -> bool {
+    [Port::B, Port::C, Port::D].into_iter().any(|port| {
+        let probed = m.model().probed.in_port(port as usize);
+        probed != 0 && {
+            let overridden = port.lent(m) & port.outputs(m);
+            !m.holds(overridden.masked(probed).is_zero())
+        }
+    })
+}
+
+pub fn read<M: Machine>(m: &mut M, program: &Program, cell: Cell, mask: u8) -> M::Byte {
     let port = Port::of(cell);
     let value = if cell == port.pin() { read_pins(m, port, mask) } else { m.get(cell) };
     if !m.is_revised() {
         return value;
     }
     // The three bits of the reset pin, and of a crystal's pins, read as zero.
-    match port {
+    let value = match port {
         Port::B if m.test(AS2) => value.masked(if m.test(EXCLK) { 0xBF } else { 0x3F }),
         Port::C if mask & PC6.mask() != 0 => value.masked(!PC6.mask()),
         _ => value,
-    }
+    };
+    if cell == port.pin() { readings::of_pins(m, program, port, mask, value) } else { value }
 }
 
 fn read_pins<M: Machine>(m: &mut M, port: Port, mask: u8) -> M::Byte {
