@@ -18,7 +18,11 @@ fn check_case(source: &Path, level: &str, has_bug: bool) {
         .iter()
         .filter(|(key, _)| fault.is_none() && (key.starts_with("holds") || key.starts_with("fails")))
         .collect();
-    let arguments = ["verify", image.path().to_str().unwrap(), "--format", "json", "--timeout", "1m"].into_iter();
+    let assumed: Vec<&str> = notes.iter().filter(|(key, _)| *key == "assume").map(|&(_, input)| input).collect();
+    let spec = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&spec, format!("assume.inputs = {assumed:?}")).unwrap();
+    let [image, spec] = [&image, &spec].map(|file| file.path().to_str().unwrap());
+    let arguments = ["verify", image, "--spec", spec, "--format", "json", "--timeout", "1m"].into_iter();
     let report = run(arguments.chain(claims.iter().flat_map(|(_, formula)| ["-p", formula]))).json();
     let (report, case) = (&report["images"][0], format!("{} {level} {has_bug}", source.display()));
     for check in

@@ -39,3 +39,31 @@ fn every_report_lists_the_assumptions_and_a_trace_keeps_them() {
     let error = run_in(&folder, ["verify", "twi.hex"]).expect(2).stderr;
     assert!(error.contains("twi.toml:2:") && error.contains("did you mean `bus-answers`"), "{error}");
 }
+
+#[test]
+fn a_trace_under_assumed_inputs_shows_what_was_read_and_replays_without_the_spec() {
+    let folder = folder_with(&[]);
+    // It converts channel 0, reads ADCL and PIND, and loops.
+    let words = [0xEC00, 0x9300, 0x007A, 0x9100, 0x007A, 0xFD06, 0xCFFC, 0x9180, 0x0078, 0xB199, 0xCFFF];
+    fs::write(folder.path().join("adc.hex"), hex(&[(0, &words)])).unwrap();
+    let spec = "assume.inputs = ['analog(A0) == 900', 'input(D2) != input(D3)']\n\
+        [[property]]\nname = 'idle'\nformula = 'AG !(input(D3) && analog(A0) > 0)'";
+    fs::write(folder.path().join("adc.toml"), spec).unwrap();
+    for format in ["text", "json", "junit", "sarif"] {
+        let report = run_in(&folder, ["verify", "adc.hex", "--format", format, "--traces", "."]).expect(1).stdout;
+        assert!(report.contains("inputs: analog(A0) == 900") && report.contains("inputs: input(D2) != input(D3)"));
+    }
+    fs::remove_file(folder.path().join("adc.toml")).unwrap();
+    let replayed = run_in(&folder, ["replay", "adc.hex", "adc.idle.json"]).expect(0).stdout;
+    assert!(replayed.contains("analog(A0): 0 -> 900") && replayed.contains("input(D3): 0 -> 1"), "{replayed}");
+    assert!(replayed.contains("ADCL reads 0x84") || !replayed.contains("ADCL reads"), "{replayed}");
+
+    let path = folder.path().join("adc.idle.json");
+    let saved: Value = serde_json::from_str(&fs::read_to_string(&path).unwrap()).unwrap();
+    for (field, value) in [(0, Value::from("PC7")), (1, 10.into()), (2, 2.into()), (3, 60_000.into())] {
+        let mut damaged = saved.clone();
+        damaged["sensors"]["constraints"][0][0][field] = value;
+        fs::write(&path, damaged.to_string()).unwrap();
+        run_in(&folder, ["replay", "adc.hex", "adc.idle.json"]).expect(2);
+    }
+}

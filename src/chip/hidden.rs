@@ -85,8 +85,8 @@ pub const LAST_FROM_OUTSIDE: [Cell; 4] = [Cell(0x93), Cell(0x94), Cell(0x95), Ce
 pub const EARLIER_CHANNEL: Cell = Cell(0x97);
 /// The channel that the result in ADCL and ADCH is from.
 pub const RESULT_CHANNEL: Cell = Cell(0x98);
-/// Zero, unless an assumption has ruled out some low bytes beside the latest result's high byte; then it differs for
-/// each high byte. The chip never reads it. See [`Rules::landmarks`](super::Rules::landmarks).
+/// The top two bits of the latest result that an assumption has been applied to. The chip never reads them: they are
+/// one of the [`landmarks`](super::Rules::landmarks).
 pub const RESULT_PAGE: Cell = Cell(0x99);
 
 /// The [`World`](super::World) that the chip is in.

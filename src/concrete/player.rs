@@ -56,6 +56,8 @@ impl Oracle for Player<'_> {
     fn amend(&mut self, site: Site, mask: u8, value: u8) {
         if let Some((_, answer)) = self.log.iter_mut().flatten().rfind(|(own, _)| *own == site) {
             answer.value = answer.value & !mask | value & mask;
+            // What the assumption has ruled out is not free, even if any answer would have come to the same.
+            answer.matters |= if answer.matters == 0 { 0 } else { mask };
         }
     }
 

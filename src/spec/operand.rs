@@ -257,10 +257,6 @@ impl<'i> Operands<'i> {
             ("in", _) => Err("`in` takes the name of a function".to_owned()),
             ("byte", Meaning::Number(Term::Constant(address))) => names::byte(address).map(Meaning::Field),
             ("byte", _) => Err("`byte` takes a constant address".to_owned()),
-            _ if !FUNCTIONS.contains(&function) => Err(format!(
-                "unknown function `{function}`{}",
-                suggestion(function, FUNCTIONS.into_iter().chain(pins::FUNCTIONS))
-            )),
             (_, Meaning::Object(object)) => {
                 self.field(Object { of: None, ..object }).map(|field| Meaning::Field(Field { signed, ..field }))
             }
@@ -269,6 +265,15 @@ impl<'i> Operands<'i> {
             (_, same @ Meaning::Number(Term::Constant(_))) if signed => Ok(same),
             _ => Err(format!("`{function}` takes a register or a variable: the result of arithmetic has no width")),
         }
+    }
+}
+
+pub fn check_function(name: &str) -> Checked<()> {
+    let all = || FUNCTIONS.into_iter().chain(pins::FUNCTIONS);
+    if all().any(|own| own == name) {
+        Ok(())
+    } else {
+        Err(format!("unknown function `{name}`{}", suggestion(name, all())))
     }
 }
 

@@ -6,7 +6,7 @@
 use super::names;
 use super::term::Field;
 use crate::chip::registers::{PINB, PINC, PIND, Register};
-use crate::chip::{Bit, Sensor};
+use crate::chip::{Bit, Cell, Sensor};
 
 pub const FUNCTIONS: [&str; 4] = ["input", "analog", "high", "low"];
 
@@ -51,5 +51,5 @@ pub fn is_reading(field: Field) -> bool {
 
 /// The DDR bit beside a PORT bit.
 pub fn direction(latch: Bit) -> Bit {
-    crate::chip::Cell(latch.cell.0 - 1).bit(latch.index)
+    Cell(latch.cell.0 - 1).bit(latch.index)
 }

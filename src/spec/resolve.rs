@@ -272,6 +272,7 @@ impl<'r> Resolver<'r> {
                     self.operands.of_pin(function, self.defines.pin_name(argument))
                 }
                 _ => {
+                    super::operand::check_function(function).map_err(|message| self.error(expr, &message))?;
                     let argument = self.meaning(argument)?;
                     self.operands.call(function, argument)
                 }

@@ -1,5 +1,7 @@
 //! The engines and strategies against one another, on random programs and on damaged samples.
 
+mod inputs;
+
 use super::{Answer, Settings, Verdict, goals, measure_stack, program};
 use crate::chip::registers::PINC;
 use crate::chip::{Check, Instruction};
@@ -9,6 +11,7 @@ use crate::invariant::Prover;
 use crate::problem::{Engine, GoalId, Obstacle, Problem};
 use crate::refine::{RefinementEngine, Strategy};
 use crate::simulate::Simulator;
+use crate::spec::Questions;
 use crate::testing::{answers, assemble, pick, project_file, questions, seeds, settings};
 use fastrand::Rng;
 use std::sync::Arc;
@@ -110,8 +113,13 @@ pub fn with_problem<T>(image: &Image, formulas: &[&str], work: impl FnOnce(&Prob
 
 /// Lets each engine work alone for a fixed amount. Returns how many goals each has decided.
 fn assert_engines_agree(image: &Image, formulas: &[String], case: &str) -> [usize; 3] {
-    let (program, settings) = (program(image), settings(None));
-    let mut questions = questions(image, &formulas.iter().map(String::as_str).collect::<Vec<_>>()).unwrap();
+    let questions = questions(image, &formulas.iter().map(String::as_str).collect::<Vec<_>>()).unwrap();
+    assert_agree_on(image, questions, &format!("{case}, {formulas:?}"))
+}
+
+fn assert_agree_on(image: &Image, mut questions: Questions, case: &str) -> [usize; 3] {
+    let (mut program, settings) = (program(image), settings(None));
+    program.rules = questions.rules();
     let (goals, _) = goals::plan(&mut questions, &program);
     let (problem, open) = (settings.problem(&program, &questions, &goals), (0..goals.len()).collect::<Vec<GoalId>>());
     let (mut prover, mut simulator) = (Prover::new(&problem, usize::MAX), Simulator::new(&problem, true));
@@ -124,12 +132,12 @@ fn assert_engines_agree(image: &Image, formulas: &[String], case: &str) -> [usiz
             assert_eq!(
                 *verdicts[finding.goal].get_or_insert(finding.holds),
                 finding.holds,
-                "{case}: {} on goal {} of {formulas:?}",
+                "{case}: {} on goal {}",
                 engine.name(),
                 finding.goal
             );
         }
-        assert!(open.iter().all(|&goal| engine.obstacle(goal) != Some(Obstacle::Internal)), "{case}: {formulas:?}");
+        assert!(open.iter().all(|&goal| engine.obstacle(goal) != Some(Obstacle::Internal)), "{case}");
         findings.len()
     });
     assert!(

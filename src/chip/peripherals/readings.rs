@@ -41,8 +41,9 @@ pub fn of_pins<M: Machine>(m: &mut M, program: &Program, port: Port, mask: u8, m
 pub fn of_channel<M: Machine>(m: &mut M, program: &Program, channel: Sensor, mut result: [M::Byte; 2]) -> [M::Byte; 2] {
     let (is_kept, is_bound) = (m.model().kept.contains(channel), m.model().bound.contains(channel));
     if is_bound {
-        let is_partial = confine(m, program, channel.into(), &mut result) & 0xFF != 0;
-        m.set(RESULT_PAGE, if is_partial { result[1] | 0x80.into() } else { 0.into() });
+        confine(m, program, channel.into(), &mut result);
+        result[1] = m.decide(result[1], 0xFF).into();
+        m.set(RESULT_PAGE, result[1]);
     }
     if is_kept {
         m.set(channel.bit(0).cell, result[0]);
