@@ -65,11 +65,27 @@ impl Constraint {
         node.checked_sub(Self::FIRST_TEST).map(|index| self.tests[usize::from(index)])
     }
 
+    fn root(&self) -> NodeId {
+        Self::FIRST_TEST + self.tests.len() as NodeId - 1
+    }
+
+    /// Whether a word from the diagram's only sensor is allowed. The bits that this has to decide are left known.
+    pub(super) fn allows<M: Machine>(&self, m: &mut M, word: &mut [M::Byte; 2]) -> bool {
+        let mut node = self.root();
+        while let Some(Test { sensor, bit, next }) = self.test(node) {
+            let (byte, mask) = (&mut word[usize::from(sensor.place(bit) / 8)], 1 << (sensor.place(bit) % 8));
+            let level = m.decide(*byte, mask);
+            *byte = byte.replacing(mask, level.into());
+            node = next[usize::from(level != 0)];
+        }
+        node == Self::ALLOWED
+    }
+
     /// Makes a word that is being read from some sensors, low byte first, one that is allowed beside the last readings
     /// of the others. It goes from the top bit down, and decides only the bits that matter. Returns those.
     pub(super) fn confine<M: Machine>(&self, m: &mut M, read: Sensors, word: &mut [M::Byte; 2]) -> u16 {
         let mut walk = Walk { constraint: self, m, read, viable: vec![None; self.tests.len()] };
-        let mut nodes = walk.advance(vec![Self::FIRST_TEST + self.tests.len() as NodeId - 1]);
+        let mut nodes = walk.advance(vec![self.root()]);
         let place_of = |test: Test| test.sensor.place(test.bit);
         let mut fixed = 0;
         while let Some(place) = nodes.iter().filter_map(|&node| self.test(node)).map(place_of).max() {

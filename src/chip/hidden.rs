@@ -79,15 +79,18 @@ pub const CAUSES_HELD: Bit = Cell(0xDF).bit(1);
 pub const LAST_LEVELS: [Cell; 3] = [Cell(0x90), Cell(0x91), Cell(0x92)];
 /// The first of eight words with the same for the channels of the ADC.
 pub const LAST_RESULTS: Cell = Cell(0xA0);
-/// For the three ports and the channels, the kept readings that an assumption has been applied to.
+/// For the three ports and the channels, the kept readings that have come from outside. For a pin, it is set only if
+/// an assumption speaks of it.
 pub const LAST_FROM_OUTSIDE: [Cell; 4] = [Cell(0x93), Cell(0x94), Cell(0x95), Cell(0x96)];
 /// A channel that the conversion under way may have sampled before ADMUX was written, or zero.
 pub const EARLIER_CHANNEL: Cell = Cell(0x97);
-/// The channel that the result in ADCL and ADCH is from.
+/// The channel that the result in ADCL and ADCH is from, or zero before the first.
 pub const RESULT_CHANNEL: Cell = Cell(0x98);
-/// The top two bits of the latest result that an assumption has been applied to. The chip never reads them: they are
-/// one of the [`landmarks`](super::Rules::landmarks).
+/// The top two bits of the latest result from a named channel. Like the next, it is only one of the
+/// [`landmarks`](super::Rules::landmarks), and nothing that the chip does depends on it.
 pub const RESULT_PAGE: Cell = Cell(0x99);
+/// A bit for each of [`comparisons`](super::Rules::comparisons): whether the last result of its channel has met it.
+pub const COMPARED: Cell = Cell(0x9A);
 
 /// The [`World`](super::World) that the chip is in.
 pub const WORLD: Cell = Cell(0xDE);

@@ -4,7 +4,7 @@
 
 use super::boot::{self, Boot};
 use super::decode::decode;
-use super::hidden::RESULT_PAGE;
+use super::hidden::{COMPARED, RESULT_PAGE};
 use super::registers::{VECTORS, WDE};
 use super::{Cell, Check, Constraint, Event, Instruction, Model, Pc, SRAM_START, Tasks, pace, power_on};
 use crate::domain::Ternary;
@@ -40,6 +40,8 @@ pub struct Rules {
     pub eeprom: Vec<u8>,
     /// What is assumed of the inputs. No two share a sensor.
     pub constraints: Vec<Constraint>,
+    /// Up to eight conditions on one channel each that formulas have. They bear only on precision.
+    pub comparisons: Vec<Constraint>,
 }
 
 impl Rules {
@@ -56,13 +58,14 @@ impl Rules {
         self.constraints.push(constraint);
     }
 
-    /// The bits that states have to be told apart by, or else merging them forgets what the constraints say: a range
-    /// of results is no product of a set of low bytes and a set of high bytes, and one pin's level limits another's.
+    /// The bits that states have to be told apart by, or else merging them forgets what is known of the readings: a
+    /// range of results is no product of a set of low bytes and a set of high bytes, and one pin's level limits another's.
     pub fn landmarks(&self) -> impl Iterator<Item = (Cell, u8)> {
         let Model { kept, bound, .. } = self.model;
         let pins = bound.iter().filter(move |&sensor| sensor.latch().is_some() && kept.contains(sensor));
         let of_pins = pins.flat_map(|pin| [pin.bit(0), pin.is_from_outside()]).map(|bit| (bit.cell, bit.mask()));
-        of_pins.chain(bound.has_channel().then_some((RESULT_PAGE, 0xFF)))
+        let of_channels = [RESULT_PAGE, COMPARED].map(|cell| (cell, 0xFF));
+        of_pins.chain(of_channels.into_iter().filter(move |_| (kept | bound).has_channel()))
     }
 }
 

@@ -25,8 +25,8 @@ impl Observed {
         let mut masks = Box::new([0; CELLS]);
         let mut cells = IndexSet::new();
         let supports = atoms.iter().flat_map(|&atom| &problem.atoms[atom].support).copied();
-        // Every goal is judged under the assumptions, so it sees what they turn on.
-        for (cell, mask) in supports.chain(problem.program.rules.landmarks()) {
+        // Goals see the landmarks too, which has engines keep states apart by them. Without an atom, nothing looks.
+        for (cell, mask) in supports.chain(problem.program.rules.landmarks().filter(|_| !atoms.is_empty())) {
             masks[cell.index()] |= mask;
             cells.insert(cell);
         }

@@ -43,6 +43,10 @@ impl Atoms {
         cells.into_iter().filter(|&(_, mask)| mask != 0).collect()
     }
 
+    pub fn terms(&self) -> impl Iterator<Item = &Term> {
+        self.0.keys()
+    }
+
     pub fn count(&self) -> usize {
         self.0.len()
     }

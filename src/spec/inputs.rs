@@ -1,14 +1,16 @@
-//! From the conditions under `[assume] inputs` to the decision diagrams that the chip holds its reads to.
+//! From conditions on readings, above all those under `[assume] inputs`, to the decision diagrams that the chip uses.
 //!
-//! Invariant: the diagrams allow exactly the readings that make all conditions true, there are such readings, and no
-//! sensor is in two diagrams.
+//! Invariant: the diagrams of the assumptions allow exactly the readings that make them all true, there are such
+//! readings, and no sensor is in two of those diagrams.
 
+use super::pins;
 use super::source::Quoted;
 use super::term::{Operator, Term};
 use crate::chip::{Bit, Cell, Constraint, NodeId, Pc, SRAM_START, Sensor, Sensors, Test};
 use crate::domain::Ternary;
 use anyhow::Result;
-use indexmap::IndexSet;
+use indexmap::{IndexMap, IndexSet};
+use std::collections::VecDeque;
 
 /// The parts of terms that are evaluated for one diagram, which takes well under a second.
 const MOST_WORK: usize = 1 << 24;
@@ -49,12 +51,33 @@ fn take_apart<'p>(term: &'p Term, text: &'p Quoted, parts: &mut Vec<Part<'p>>) {
     {
         return operands.iter().for_each(|operand| take_apart(operand, text, parts));
     }
+    let bits = bits_of(term);
+    parts.push(Part { term, text, sensors: bits.iter().map(|&(sensor, _)| sensor).collect(), bits });
+}
+
+/// The bits of readings that a term depends on.
+fn bits_of(term: &Term) -> Vec<(Sensor, u8)> {
     let mut masks = [0; SRAM_START as usize];
     term.support(u128::MAX, &mut |cell, mask| masks.get_mut(cell.index()).into_iter().for_each(|own| *own |= mask));
     let is_used = |Bit { cell, index }| masks[cell.index()] >> index & 1 == 1;
     let all_bits = Sensor::all().flat_map(|sensor| (0..sensor.bits()).map(move |bit| (sensor, bit)));
-    let bits: Vec<(Sensor, u8)> = all_bits.filter(|&(sensor, bit)| is_used(sensor.bit(bit))).collect();
-    parts.push(Part { term, text, sensors: bits.iter().map(|&(sensor, _)| sensor).collect(), bits });
+    all_bits.filter(|&(sensor, bit)| is_used(sensor.bit(bit))).collect()
+}
+
+/// The diagrams of the first few comparisons in some atoms that speak of one channel and of nothing else.
+pub fn comparisons<'t>(atoms: impl Iterator<Item = &'t Term>) -> Vec<Constraint> {
+    let (mut pending, mut found) = (atoms.collect::<VecDeque<&Term>>(), IndexMap::new());
+    while let Some(term) = pending.pop_front().filter(|_| found.len() < u8::BITS as usize) {
+        let Term::Binary(operator, operands) = term else { continue };
+        let bits = if operator.is_comparison() && pins::is_of_readings(term) { bits_of(term) } else { Vec::new() };
+        if bits.first().is_some_and(|&(first, _)| first.latch().is_none() && bits.iter().all(|&(own, _)| own == first))
+        {
+            found.insert(term, bits);
+        } else {
+            pending.extend(operands.iter());
+        }
+    }
+    found.into_iter().filter_map(|(term, bits)| Constraint::new(build([term].into_iter(), bits).ok()?.1)).collect()
 }
 
 fn contradiction(text: &Quoted, has_company: bool) -> anyhow::Error {
@@ -80,13 +103,18 @@ fn constraint(parts: &[&Part]) -> Result<Option<Constraint>> {
     })
 }
 
-/// The root and the tests.
-fn diagram(parts: &[&Part]) -> Result<(NodeId, Vec<Test>), &'static str> {
-    let mut bits: Vec<(Sensor, u8)> = parts.iter().flat_map(|part| part.bits.iter().copied()).collect();
+/// The root and the tests, or why there are none.
+type Diagram = Result<(NodeId, Vec<Test>), &'static str>;
+
+fn diagram(parts: &[&Part]) -> Diagram {
+    build(parts.iter().map(|part| part.term), parts.iter().flat_map(|part| part.bits.iter().copied()).collect())
+}
+
+fn build<'t>(terms: impl Iterator<Item = &'t Term>, mut bits: Vec<(Sensor, u8)>) -> Diagram {
     bits.sort_unstable_by_key(|&(sensor, bit)| Test::rank(sensor, bit));
     bits.dedup();
     let mut builder = Builder { cells: [Ternary::UNKNOWN; _], tests: IndexSet::new(), work: 0 };
-    let terms: Vec<(&Term, usize)> = parts.iter().map(|part| (part.term, size(part.term))).collect();
+    let terms: Vec<(&Term, usize)> = terms.map(|term| (term, size(term))).collect();
     Ok((builder.split(&terms, &bits)?, builder.tests.into_iter().collect()))
 }
 

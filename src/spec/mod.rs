@@ -114,6 +114,7 @@ impl Questions {
             eeprom: self.eeprom.clone(),
             exposed: self.atoms.live_bits(),
             constraints: Vec::new(),
+            comparisons: inputs::comparisons(self.atoms.terms().filter(|_| !self.model.kept.is_empty())),
         };
         self.constraints.iter().for_each(|constraint| rules.constrain(constraint.clone()));
         rules

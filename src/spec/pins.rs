@@ -4,7 +4,7 @@
 //! variable and no define.
 
 use super::names;
-use super::term::Field;
+use super::term::{Field, Term};
 use crate::chip::registers::{PINB, PINC, PIND, Register};
 use crate::chip::{Bit, Cell, Sensor};
 
@@ -45,8 +45,17 @@ pub fn reading(sensor: Sensor) -> Field {
 }
 
 /// Whether a field is a reading, or a part of one.
-pub fn is_reading(field: Field) -> bool {
+fn is_reading(field: Field) -> bool {
     Sensor::all().map(reading).any(|own| (own.first_bit..own.first_bit + own.bits).contains(&field.first_bit))
+}
+
+/// Whether a term speaks of nothing but readings and constants.
+pub fn is_of_readings(term: &Term) -> bool {
+    !term.contains(&|part| match *part {
+        Term::Field(field) => !is_reading(field),
+        Term::Pc | Term::StackDepth => true,
+        Term::Constant(_) | Term::Binary(..) => false,
+    })
 }
 
 /// The DDR bit beside a PORT bit.

@@ -118,15 +118,10 @@ pub fn assumption(text: &Quoted, defines: &Defines, names: &Names) -> Result<Ter
 
 /// Whether a part speaks of nothing but readings and constants.
 fn is_about_inputs(meaning: &Meaning) -> bool {
-    let is_foreign = |term: &Term| match *term {
-        Term::Field(field) => !pins::is_reading(field),
-        Term::Pc | Term::StackDepth => true,
-        Term::Constant(_) | Term::Binary(..) => false,
-    };
     match meaning {
         Meaning::Object(_) | Meaning::Temporal(_) => false,
-        Meaning::Field(field) => pins::is_reading(*field),
-        Meaning::Number(term) | Meaning::Truth(term) => !term.contains(&is_foreign),
+        Meaning::Field(field) => pins::is_of_readings(&Term::Field(*field)),
+        Meaning::Number(term) | Meaning::Truth(term) => pins::is_of_readings(term),
     }
 }
 

@@ -10,6 +10,7 @@ use crate::image::{Flash, Image};
 use crate::invariant::Prover;
 use crate::problem::{Engine, GoalId, Obstacle, Problem};
 use crate::refine::{RefinementEngine, Strategy};
+use crate::refute::Refuter;
 use crate::simulate::Simulator;
 use crate::spec::Questions;
 use crate::testing::{answers, assemble, pick, project_file, questions, seeds, settings};
@@ -112,12 +113,12 @@ pub fn with_problem<T>(image: &Image, formulas: &[&str], work: impl FnOnce(&Prob
 }
 
 /// Lets each engine work alone for a fixed amount. Returns how many goals each has decided.
-fn assert_engines_agree(image: &Image, formulas: &[String], case: &str) -> [usize; 3] {
+fn assert_engines_agree(image: &Image, formulas: &[String], case: &str) -> [usize; 5] {
     let questions = questions(image, &formulas.iter().map(String::as_str).collect::<Vec<_>>()).unwrap();
     assert_agree_on(image, questions, &format!("{case}, {formulas:?}"))
 }
 
-fn assert_agree_on(image: &Image, mut questions: Questions, case: &str) -> [usize; 3] {
+fn assert_agree_on(image: &Image, mut questions: Questions, case: &str) -> [usize; 5] {
     let (mut program, settings) = (program(image), settings(None));
     program.rules = questions.rules();
     let (goals, _) = goals::plan(&mut questions, &program);
@@ -125,8 +126,17 @@ fn assert_agree_on(image: &Image, mut questions: Questions, case: &str) -> [usiz
     let (mut prover, mut simulator) = (Prover::new(&problem, usize::MAX), Simulator::new(&problem, true));
     let mut refiner = RefinementEngine::new(&problem, Strategy::Selective, false, usize::MAX);
     let mut verdicts = vec![None; goals.len()];
-    let decided = [&mut prover as &mut dyn Engine, &mut simulator, &mut refiner].map(|engine| {
-        engine.advance(&open, 12_000_000).unwrap();
+    let mut temporal = Prover::temporal(&problem, usize::MAX);
+    let mut refuter = Refuter::new(&problem, Prover::boxed, usize::MAX);
+    // A temporal goal takes a fixed point, a verdict on it, and often a second attempt.
+    let turns = if goals.iter().all(|goal| goal.safety.is_some()) { 1 } else { 4 };
+    let engines = [&mut prover as &mut dyn Engine, &mut simulator, &mut refiner, &mut temporal, &mut refuter];
+    let decided = engines.map(|engine| {
+        for _ in 0..turns {
+            if engine.can_advance(&open) {
+                engine.advance(&open, 12_000_000).unwrap();
+            }
+        }
         let findings = engine.take_findings();
         for finding in &findings {
             assert_eq!(
@@ -147,8 +157,8 @@ fn assert_agree_on(image: &Image, mut questions: Questions, case: &str) -> [usiz
     decided
 }
 
-fn sum(counts: impl Iterator<Item = [usize; 3]>) -> [usize; 3] {
-    counts.fold([0; 3], |total, counts| std::array::from_fn(|engine| total[engine] + counts[engine]))
+fn sum(counts: impl Iterator<Item = [usize; 5]>) -> [usize; 5] {
+    counts.fold([0; 5], |total, counts| std::array::from_fn(|engine| total[engine] + counts[engine]))
 }
 
 #[test]
@@ -157,7 +167,7 @@ fn the_engines_agree_on_random_programs() {
         let mut rng = Rng::with_seed(seed);
         assert_engines_agree(&random_program(&mut rng), &random_formulas(&mut rng, &SAFETY), &format!("seed {seed}"))
     }));
-    assert!(decided.iter().all(|&count| count > 200), "{decided:?}");
+    assert!(decided[..3].iter().all(|&count| count > 200), "{decided:?}");
 }
 
 #[test]
@@ -180,7 +190,7 @@ fn what_faults_in_a_damaged_sample_is_never_proved() {
             &format!("seed {seed}"),
         )
     }));
-    assert!(decided.iter().all(|&count| count > 100), "{decided:?}");
+    assert!(decided[..3].iter().all(|&count| count > 100), "{decided:?}");
 }
 
 #[test]

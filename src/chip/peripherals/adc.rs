@@ -145,7 +145,7 @@ fn take_in<M: Machine>(m: &mut M, program: &Program, channel: Sensor) {
 
 fn result<M: Machine>(m: &mut M, program: &Program, cell: Cell) -> M::Byte {
     let half = usize::from(cell == ADCH);
-    if !m.test(ADC_HAS_RESULT) {
+    if !m.test(ADC_HAS_RESULT) || multiplexer::lacks_result(m) {
         return 0.into();
     }
     if let Some(channel) = multiplexer::named_channel(m).filter(|_| !m.test(ADC_HELD[half])) {

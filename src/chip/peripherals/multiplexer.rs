@@ -48,6 +48,11 @@ pub fn end_conversion<M: Machine>(m: &mut M, has_result: bool) {
     }
 }
 
+/// Whether it is followed and has seen no result. An engine that merges states knows this better than a flag would say.
+pub fn lacks_result<M: Machine>(m: &mut M) -> bool {
+    is_followed(m) && m.resolve(RESULT_CHANNEL, 0xFF) == 0
+}
+
 /// The channel of the result in ADCL and ADCH, if the spec names it.
 pub fn named_channel<M: Machine>(m: &mut M) -> Option<Sensor> {
     is_followed(m).then(|| channel(m.resolve(RESULT_CHANNEL, 0xFF)))?

@@ -3,7 +3,7 @@
 //! Invariant: a read of nothing that is named asks no further question and writes no further cell.
 
 use super::ports::Port;
-use crate::chip::hidden::{LAST_FROM_OUTSIDE, LAST_LEVELS, RESULT_PAGE};
+use crate::chip::hidden::{COMPARED, LAST_FROM_OUTSIDE, LAST_LEVELS, RESULT_PAGE};
 use crate::chip::{Machine, Program, Sensor, Sensors};
 use crate::domain::Value;
 
@@ -39,17 +39,18 @@ pub fn of_pins<M: Machine>(m: &mut M, program: &Program, port: Port, mask: u8, m
 
 /// The same for a channel's result, adjusted to the right and low byte first.
 pub fn of_channel<M: Machine>(m: &mut M, program: &Program, channel: Sensor, mut result: [M::Byte; 2]) -> [M::Byte; 2] {
-    let (is_kept, is_bound) = (m.model().kept.contains(channel), m.model().bound.contains(channel));
-    if is_bound {
-        confine(m, program, channel.into(), &mut result);
-        result[1] = m.decide(result[1], 0xFF).into();
-        m.set(RESULT_PAGE, result[1]);
+    confine(m, program, channel.into(), &mut result);
+    result[1] = m.decide(result[1], 0xFF).into();
+    m.set(RESULT_PAGE, result[1]);
+    for (index, comparison) in (0..8).zip(&program.rules.comparisons) {
+        if comparison.sensors().contains(channel) {
+            let is_met = comparison.allows(m, &mut result);
+            m.put(COMPARED.bit(index), is_met);
+        }
     }
-    if is_kept {
+    if m.model().kept.contains(channel) {
         m.set(channel.bit(0).cell, result[0]);
         m.set(channel.bit(8).cell, result[1]);
-    }
-    if is_kept && is_bound {
         m.put(channel.is_from_outside(), true);
     }
     result
