@@ -59,7 +59,8 @@ impl Rules {
     }
 
     /// The bits that states have to be told apart by, or else merging them forgets what is known of the readings: a
-    /// range of results is no product of a set of low bytes and a set of high bytes, and one pin's level limits another's.
+    /// range of results is no product of a set of low bytes and a set of high bytes, and one pin's level limits
+    /// another's.
     pub fn landmarks(&self) -> impl Iterator<Item = (Cell, u8)> {
         let Model { kept, bound, .. } = self.model;
         let pins = bound.iter().filter(move |&sensor| sensor.latch().is_some() && kept.contains(sensor));

@@ -54,7 +54,8 @@ fn not_state(name: &str) -> String {
         _ => "",
     };
     format!(
-        "`{name}` is an input, not state: every read may give another value. Name a variable that it is copied to{other}"
+        "`{name}` is an input, not state: every read may give another value. \
+         Name a variable that it is copied to{other}"
     )
 }
 
