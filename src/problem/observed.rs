@@ -24,7 +24,9 @@ impl Observed {
         atoms.dedup();
         let mut masks = Box::new([0; CELLS]);
         let mut cells = IndexSet::new();
-        for &(cell, mask) in atoms.iter().flat_map(|&atom| &problem.atoms[atom].support) {
+        let supports = atoms.iter().flat_map(|&atom| &problem.atoms[atom].support).copied();
+        // Goals see the landmarks too, which has engines keep states apart by them. Without an atom, nothing looks.
+        for (cell, mask) in supports.chain(problem.program.rules.landmarks().filter(|_| !atoms.is_empty())) {
             masks[cell.index()] |= mask;
             cells.insert(cell);
         }
