@@ -23,6 +23,7 @@ mod problem;
 mod concrete;
 mod proof;
 
+mod strict;
 mod temporal;
 
 mod invariant;

@@ -41,6 +41,19 @@ pub enum Question {
     Outcome(Event),
 }
 
+/// Why a write to a peripheral has no effect, or only a part of it has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dropped {
+    Unpowered,
+    /// Its timed sequence has not been opened, or is over.
+    Sequence,
+    /// The timer's mode has fewer bits.
+    Masked,
+    NotTop,
+    Busy,
+    ResetFlag,
+}
+
 pub trait Machine: Sized {
     type Byte: Value;
 
@@ -86,6 +99,9 @@ pub trait Machine: Sized {
     fn shuns(&mut self, _event: Event) -> bool {
         false
     }
+
+    /// The write in hand loses these bits, if there are any.
+    fn drops(&mut self, _why: Dropped, _bits: Self::Byte) {}
 
     /// The cells have left the stack.
     fn released(&mut self, _cells: std::ops::Range<u16>) {}

@@ -34,7 +34,7 @@ pub use constraint::{Constraint, NodeId, Test};
 pub use disassemble::disassemble;
 pub use event::{Event, EventSet, RequestKind, Requests};
 pub use instruction::{Instruction, Operand, Pointer, PointerMode, io_bit};
-pub use machine::{Machine, Question, Space};
+pub use machine::{Dropped, Machine, Question, Space};
 pub use model::{Assumption, Model, Revision};
 pub use peripherals::Outlook;
 pub use peripherals::eeprom::KEPT_BY_RESET as EECR_KEPT_BY_RESET;
@@ -44,8 +44,8 @@ pub use registers::{Bit, Cell};
 pub use sensor::{Sensor, Sensors};
 pub use stack::{stack_depth, whole_pointer};
 pub use step::{
-    Step, calm_options, calm_step, end_handler, enter_handler, expose, halt, power_on, run_instruction, step,
-    watchdog_reset,
+    Step, calm_options, calm_step, can_go_on, end_handler, enter_handler, expose, halt, power_on, run_instruction,
+    step, watchdog_reset,
 };
 pub use stop::{Check, Stop, Unmodelled};
 pub use tasks::{Destination, Move, Room, Tasks};

@@ -88,6 +88,14 @@ pub fn expose<M: Machine>(m: &mut M, program: &Program) {
     program.rules.exposed.iter().for_each(|&(cell, mask)| peripherals::look(m, cell, mask));
 }
 
+/// Whether the core is awake, or anything can end its sleep.
+pub fn can_go_on<M: Machine>(m: &mut M) -> bool {
+    let (requests, wakers) = (m.requests(), power::wakers(m));
+    !m.test(ASLEEP)
+        || m.test(WDE)
+        || !((requests.pending | requests.possible) & (wakers.sure | wakers.doubtful)).is_empty()
+}
+
 /// Stops the core for good.
 #[cold]
 pub fn halt<M: Machine>(m: &mut M, stop: Stop) -> Step {

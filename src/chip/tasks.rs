@@ -40,6 +40,7 @@ pub enum Destination {
 #[derive(Clone, Default)]
 pub struct Tasks {
     pub moves: BTreeMap<Pc, Move>,
+    /// The first that holds a cell is its room.
     pub variables: Vec<Room>,
     /// The words that hold the start and the end of the heap.
     pub heap: Option<[Cell; 2]>,

@@ -55,6 +55,9 @@ pub struct Verify {
     /// Verify only the properties
     #[arg(long)]
     pub no_checks: bool,
+    /// Let the checks for memory errors, races and hangs count, and not only warn
+    #[arg(long)]
+    pub strict: bool,
     /// What goes to standard output [default: text]
     #[arg(long, value_enum)]
     pub format: Option<Format>,

@@ -39,6 +39,7 @@ pub fn verify(arguments: &arguments::Verify) -> Result<Status> {
             Err(error) => return Err(anyhow!("{error:#}")),
         };
         arguments.property.iter().for_each(|formula| spec.add_property(formula));
+        spec.strictness.is_strict |= arguments.strict;
         let questions = Questions::new(&spec, &image)?;
         Ok(verify::verify(&image, questions, !arguments.no_checks, settings))
     });
@@ -47,7 +48,9 @@ pub fn verify(arguments: &arguments::Verify) -> Result<Status> {
         _ if answer.is_unexpected() => Status::Unexpected,
         _ => Status::AsExpected,
     };
-    let verdicts = worst(&results, |answers| answers.iter().map(status).max().unwrap_or(Status::AsExpected));
+    let verdicts = worst(&results, |answers| {
+        answers.iter().filter(|answer| !answer.is_advisory).map(status).max().unwrap_or(Status::AsExpected)
+    });
     let errors = publish(&results, arguments, printed, &claims);
     errors.iter().for_each(|error| output::complain(&format!("{error:#}")));
     Ok(if errors.is_empty() { verdicts } else { Status::BadInput })
@@ -141,10 +144,9 @@ fn save_traces(results: &[ImageResult], folder: &Path, claims: &Claims) -> Resul
     // For each stem, the names that it has used. They are apart even where letter case is ignored.
     let mut counts: HashMap<String, usize> = HashMap::new();
     std::fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
-    for (result, answer) in
-        results.iter().flat_map(|result| result.answers().iter().map(move |answer| (result, answer)))
-    {
-        let Some(story) = &answer.story else { continue };
+    let answers = results.iter().flat_map(|result| result.all_answers().iter().map(move |answer| (result, answer)));
+    let stories = answers.flat_map(|(result, answer)| answer.stories().map(move |story| (result, answer, story)));
+    for (result, answer, story) in stories {
         let stem =
             format!("{}.{}", safe(&result.path.file_stem().unwrap_or_default().to_string_lossy()), safe(&answer.name));
         let count = counts.entry(stem.to_lowercase()).or_default();

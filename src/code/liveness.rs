@@ -150,6 +150,26 @@ pub(super) fn changed_registers(instruction: Instruction) -> u32 {
     in_part | effects(instruction).1 as u32
 }
 
+/// The registers and the flags that an instruction itself reads and changes, apart from a pointer that it moves.
+#[derive(Clone, Copy, Default)]
+pub struct Touches {
+    pub reads: u32,
+    pub writes: u32,
+    pub tests: u8,
+    pub sets: u8,
+}
+
+pub fn touches(instruction: Instruction) -> Touches {
+    let (used, killed) = match instruction {
+        Icall | Ijmp => (0b11 << Pointer::Z as u8, 0),
+        Reti => (0, 0),
+        _ => effects(instruction),
+    };
+    let moved = instruction.moved_pointer().map_or(0, |pointer| 0b11 << pointer as u8);
+    let writes = if matches!(instruction, Icall) { 0 } else { changed_registers(instruction) & !moved };
+    Touches { reads: used as u32, writes, tests: Live(used).tested_flags(), sets: Live(killed).tested_flags() }
+}
+
 /// What an instruction reads, and what it overwrites.
 fn effects(instruction: Instruction) -> (u64, u64) {
     let (one, pair) = (|register: u8| 1_u64 << register, |low: u8| 3_u64 << low);

@@ -5,8 +5,8 @@
 
 use crate::chip::registers::{I, SREG};
 use crate::chip::{
-    self, Cell, Event, EventSet, FLASH_WORDS, Machine, Model, Pc, Program, Question, Requests, Step, Stop, hidden,
-    interrupts,
+    self, Cell, Dropped, Event, EventSet, FLASH_WORDS, Machine, Model, Pc, Program, Question, Requests, Step, Stop,
+    hidden, interrupts,
 };
 use crate::domain::{CELLS, Ternary, Value};
 use crate::problem::{Script, Site, Source};
@@ -84,6 +84,8 @@ pub struct Core<B, O> {
     /// A register or SREG is watched. Writes to those are too many to be noted one by one.
     watches_core: bool,
     pub has_guessed: bool,
+    /// Why the chip has dropped the last write that it has.
+    pub dropped: Option<Dropped>,
 }
 
 impl<B: RunValue, O: Oracle> Core<B, O> {
@@ -111,6 +113,7 @@ impl<B: RunValue, O: Oracle> Core<B, O> {
             touched: u8::MAX,
             watches_core: false,
             has_guessed: false,
+            dropped: None,
         }
     }
 
@@ -231,6 +234,10 @@ impl<B: RunValue, O: Oracle> Machine for Core<B, O> {
 
     fn amend(&mut self, source: Cell, mask: u8, value: B) {
         self.oracle.amend(Site { pc: self.pc, source: Source::Input(source) }, mask, value.ternary().min());
+    }
+
+    fn drops(&mut self, why: Dropped, bits: B) {
+        self.dropped = (bits.ternary().min() != 0).then_some(why).or(self.dropped);
     }
 
     fn choose(&mut self, question: Question, options: u8) -> u8 {

@@ -101,6 +101,11 @@ impl Policy {
         self.chances -= std::mem::take(quiet);
     }
 
+    /// Lets so many more chances go by, unless it is hurried.
+    pub fn hold_back(&mut self, quiet: &mut u64, chances: u64) {
+        (*quiet, self.chances) = (*quiet + chances, self.chances + chances);
+    }
+
     fn new_habit(&mut self, site: Site, limit: u8) -> Habit {
         let value = pick(&mut self.rng, &self.dictionary, site, limit);
         match (self.pace, site.source) {

@@ -9,6 +9,8 @@ use std::ops::Range;
 
 /// More typedefs, qualifiers and array dimensions around one type than any program has.
 const DEEPEST_TYPE: usize = 64;
+/// More members and elements than fit in RAM.
+const MOST_PARTS: u16 = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct TypeId(usize);
@@ -188,6 +190,30 @@ impl DebugInfo {
             }
         }
         None
+    }
+
+    /// The offset and the size of each array of plain numbers within a value, that has at least so many bytes.
+    pub fn arrays_in(&self, id: TypeId, least: u16) -> Vec<(u16, u16)> {
+        let (mut found, mut parts) = (Vec::new(), vec![(id, 0_u16)]);
+        for _ in 0..MOST_PARTS {
+            let Some((part, offset)) = parts.pop() else { break };
+            let Some(bytes) = self.size_of(part).filter(|&bytes| bytes >= least) else { continue };
+            match *self.type_of(part) {
+                Type::Array { element, .. } if matches!(self.type_of(element), Type::Integer { .. }) => {
+                    found.push((offset, bytes))
+                }
+                Type::Array { element, length } => {
+                    let starts =
+                        (0..length.min(MOST_PARTS)).map(|index| offset.saturating_add(index * (bytes / length)));
+                    parts.extend(starts.map(|start| (element, start)));
+                }
+                _ => {
+                    let place = |member: Member| (member.of, offset.saturating_add((member.bit_offset / 8) as u16));
+                    parts.extend(self.members_of(part).into_iter().map(place));
+                }
+            }
+        }
+        found
     }
 
     /// The named members of a struct, with those of its bases and anonymous parts.

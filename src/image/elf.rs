@@ -82,6 +82,7 @@ fn symbols(elf: &Elf) -> Symbols {
         }
         let symbol = |new: fn(&str, u16, u16) -> Symbol, address: u16| Symbol {
             file: (entry.st_bind() == sym::STB_LOCAL && !file.is_empty()).then(|| file.to_owned()),
+            is_data: entry.st_type() == sym::STT_OBJECT,
             is_weak: entry.st_bind() == sym::STB_WEAK,
             ..new(name, address, entry.st_size.try_into().unwrap_or(u16::MAX))
         };

@@ -3,6 +3,7 @@
 //! Invariant: each list is sorted by address, and among symbols at one address the most telling comes last.
 
 use super::ByteAddress;
+use std::ops::Range;
 
 /// What link-time optimisation appends to the name of a variable, after a dot.
 const SUFFIXES: [&str; 3] = ["lto_priv", "llvm", "local"];
@@ -19,6 +20,8 @@ pub struct Symbol {
     /// The file that a static belongs to.
     pub file: Option<String>,
     pub is_weak: bool,
+    /// It names a variable or a table, and not code.
+    pub is_data: bool,
 }
 
 #[derive(Default)]
@@ -30,7 +33,7 @@ pub struct Symbols {
 impl Symbol {
     pub fn new(linked_name: &str, address: u16, size: u16) -> Self {
         let name = source_name(linked_name);
-        Self { linked_name: linked_name.to_owned(), name, address, size, file: None, is_weak: false }
+        Self { linked_name: linked_name.to_owned(), name, address, size, file: None, is_weak: false, is_data: false }
     }
 
     /// A symbol in data space, where clang calls a function's static `function.name`.
@@ -92,14 +95,18 @@ impl Symbols {
         function.or(before.last().filter(|label| label.size == 0))
     }
 
-    /// Whether an address lies in what avr-libc runs between the vectors and `main`.
-    pub fn is_start_up(&self, address: ByteAddress) -> bool {
+    /// The addresses of what avr-libc runs between the vectors and `main`.
+    pub fn start_up(&self) -> Range<u32> {
         let at = |name: &str| Some(u32::from(self.code.iter().find(|symbol| symbol.linked_name == name)?.address));
+        at("__init").zip(at("__bad_interrupt")).map_or(0..0, |(start, end)| start..end)
+    }
+
+    /// Whether an address lies there, and in no function of the user's.
+    pub fn is_start_up(&self, address: ByteAddress) -> bool {
         let is_unnamed = self
             .code_at(address)
             .is_none_or(|symbol| symbol.size == 0 && (symbol.name.starts_with("__") || symbol.name.starts_with('.')));
-        is_unnamed
-            && at("__init").zip(at("__bad_interrupt")).is_some_and(|(start, end)| (start..end).contains(&address.0))
+        is_unnamed && self.start_up().contains(&address.0)
     }
 
     pub fn data_at(&self, address: u16) -> Option<&Symbol> {

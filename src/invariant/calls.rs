@@ -55,6 +55,8 @@ pub struct Calls {
     records: FxHashMap<Pc, Record>,
     /// How many are being summarised, one within another.
     pub depth: usize,
+    /// Whoever is to get the proof needs every step.
+    pub are_barred: bool,
 }
 
 /// A function that is being summarised.
@@ -93,7 +95,7 @@ impl Run<'_> {
             record.entries > FEW_ENTRIES && is_large && 3 * record.summaries < FEW_MISSES + 2 * record.uses
         };
         let (tracking, pc) = (&self.m.tracking, self.m.pc);
-        let is_possible = !self.m.follows_atoms && self.level() == 0 && !tracking.follows_handlers();
+        let is_possible = !self.calls.are_barred && self.level() == 0 && !tracking.follows_handlers();
         is_possible
             && self.calls.depth < DEEPEST
             && (tracking.splits_argument(pc) || self.calls.records.get(&pc).is_some_and(pays))

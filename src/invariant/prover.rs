@@ -3,6 +3,7 @@
 //! Invariant: a goal is decided only by a run that has reached its fixed point without an alarm for that goal,
 //! and whose states the checker has accepted as a proof.
 
+mod inspecting;
 mod judging;
 
 use super::analysis::Analysis;
@@ -18,6 +19,7 @@ use crate::deadline::OutOfTime;
 use crate::problem::{Effort, Engine, Finding, Goal, GoalId, Observed, Obstacle, Problem};
 use crate::proof::{self, Failure, Proof};
 use crate::sets::{Arithmetic, Sets};
+use crate::strict::Inspector;
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 
@@ -65,6 +67,8 @@ pub struct Prover<'p> {
     has_learnt: Option<bool>,
     /// Main loops are also followed in the calm worlds.
     tries_calm: bool,
+    /// It is handed each fixed point, and the goals only serve to make those precise.
+    pub inspector: Option<Inspector<'p>>,
 }
 
 impl<'p> Prover<'p> {
@@ -100,6 +104,7 @@ impl<'p> Prover<'p> {
             allowance: judging::FIRST_ALLOWANCE,
             has_learnt: None,
             tries_calm: false,
+            inspector: None,
         }
     }
 
@@ -131,7 +136,9 @@ impl<'p> Prover<'p> {
         let goals = &self.goals[..self.goals.len().min(MOST_MONITORS)];
         let mut m = SetMachine::new(program, Observed::new(problem, goals.iter().copied()), sets, arithmetic, tracking);
         m.follows_atoms = goals.iter().any(|&goal| problem.goals[goal].safety.is_none());
-        Attempt { run: Run::new(problem, flow, liveness, m, goals), analysis: Analysis::default() }
+        let mut run = Run::new(problem, flow, liveness, m, goals);
+        run.calls.are_barred = self.inspector.is_some() || run.m.follows_atoms;
+        Attempt { run, analysis: Analysis::default() }
     }
 
     fn is_active(&self, goal: GoalId) -> bool {
@@ -182,6 +189,9 @@ impl<'p> Prover<'p> {
                 self.goals.retain(|&goal| run.watched.iter().all(|watched| watched.goal != goal));
                 return Ok(());
             }
+        }
+        if self.inspector.is_some() {
+            return self.inspect(run, &proof);
         }
         if run.m.follows_atoms {
             return self.decide_temporal(run, (&proof, &calmed));

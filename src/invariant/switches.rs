@@ -31,14 +31,15 @@ impl Run<'_> {
         }
         // The handler is about to save them.
         self.forget_dead();
-        if let Err(stop) = chip::enter_handler(&mut self.m, self.problem.program, event) {
+        let entered = chip::enter_handler(&mut self.m, self.problem.program, event);
+        self.lowest_sp = self.lowest_sp.min(self.m.sp());
+        if let Err(stop) = entered {
             return self.stop(stop).map(|()| false);
         }
         for cell in [sp, sp - 1].map(Cell) {
             self.m.memory.revise(cell, self.m.memory.slot(cell).with_key(true));
         }
         self.resumptions.insert((pc, sp), std::mem::replace(&mut self.m.context, Context::OUTERMOST));
-        self.lowest_sp = self.lowest_sp.min(sp - 2);
         self.observe(pc);
         Ok(true)
     }

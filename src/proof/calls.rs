@@ -5,7 +5,7 @@
 use super::check::{Checked, Checker};
 use super::memory::Content;
 use super::{Call, Footprint, Leap, NO_LINK, Rejection};
-use crate::chip::{Cell, Machine};
+use crate::chip::Cell;
 use crate::sets::{SetId, Symbol};
 use std::sync::Arc;
 
@@ -18,9 +18,10 @@ impl<'c> Checker<'c> {
     /// Takes one outcome of a leap, and returns whether there is any.
     pub fn leap(&mut self, leap: &'c Leap) -> Checked<bool> {
         self.require(self.m.licence.is_none() && self.is_about_monitors(), Rejection::Trespass)?;
-        leap.split.into_iter().for_each(|cell| _ = self.m.resolve(cell, 0xFF));
         let call =
             leap.calls.iter().find(|call| self.can_enter(call)).ok_or(self.rejection(Rejection::Unsummarised))?;
+        // A leap that takes no step would prove whatever follows it.
+        self.require(!call.exits.contains(&0), Rejection::MalformedEdge)?;
         self.called.insert(Arc::as_ptr(call), call);
         self.m.footprint.add(&call.footprint);
         if call.exits.is_empty() {
@@ -51,7 +52,7 @@ impl<'c> Checker<'c> {
         self.m.footprint = Footprint::default();
         self.relied_on.values_mut().for_each(|reliance| reliance.forget_tests());
         let mut inner = call.nodes.iter().enumerate().filter(|(index, _)| call.exits.binary_search(index).is_err());
-        inner.try_for_each(|(_, node)| self.check_node(&call.nodes, node))?;
+        inner.try_for_each(|(_, node)| self.check_node(&call.nodes, node, None))?;
         self.require(call.footprint.includes(&self.m.footprint), Rejection::Trespass)
     }
 }

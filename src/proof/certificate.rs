@@ -56,9 +56,7 @@ pub struct Edge {
 /// A way over a whole function.
 #[derive(Clone)]
 pub struct Leap {
-    /// A register whose values are taken one by one.
-    pub split: Option<Cell>,
-    /// One that serves for each of them.
+    /// One that serves for each value that the step's hint tells apart.
     pub calls: Vec<Arc<Call>>,
 }
 
@@ -77,6 +75,8 @@ pub struct Hint {
     pub tested: u8,
     /// They tell the addresses of a pointer apart, too.
     pub splits_pointer: bool,
+    /// And the values of this register.
+    pub split: Option<Cell>,
     /// What can interrupt before this step, unless it is the same as before the last.
     pub handlers: Option<Handlers>,
 }

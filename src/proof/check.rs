@@ -6,6 +6,7 @@
 use super::handlers::Reliance;
 use super::machine::Rerun;
 use super::memory::Content;
+use super::walk::Onlooker;
 use super::{Body, Call, Handler, Node, Proof};
 use crate::chip::hidden::{ASLEEP, SPARE, STOP};
 use crate::chip::registers::{I, WDE};
@@ -51,6 +52,8 @@ pub(super) struct Checker<'c> {
     pub relied_on: IndexMap<*const Handler, Reliance<'c>, FxBuildHasher>,
     pub called: IndexMap<*const Call, &'c Call, FxBuildHasher>,
     pub lowest_sp: u16,
+    /// A handler has been followed without a summary.
+    pub has_cut_in: bool,
     may_overflow: bool,
     has_watchdog: bool,
     steps: usize,
@@ -58,22 +61,26 @@ pub(super) struct Checker<'c> {
 
 /// Returns the most bytes that the stack can hold, unless it may overflow.
 pub fn check(problem: &Problem, proof: &Proof, sets: &mut Sets, arithmetic: &mut Arithmetic) -> Checked<Option<u16>> {
-    let mut checker = Checker {
-        problem,
-        proof,
-        observed: Observed::new(problem, proof.monitors.iter().map(|&(goal, _)| goal)),
-        m: Rerun::new(problem.program, proof, sets, arithmetic),
-        relied_on: IndexMap::default(),
-        called: IndexMap::default(),
-        lowest_sp: RAMEND,
-        may_overflow: false,
-        has_watchdog: false,
-        steps: 0,
-    };
-    checker.check_all()
+    Checker::new(problem, proof, sets, arithmetic).check_all()
 }
 
 impl<'c> Checker<'c> {
+    pub fn new(problem: &'c Problem<'c>, proof: &'c Proof, sets: &'c mut Sets, arithmetic: &'c mut Arithmetic) -> Self {
+        Self {
+            problem,
+            proof,
+            observed: Observed::new(problem, proof.monitors.iter().map(|&(goal, _)| goal)),
+            m: Rerun::new(problem.program, proof, sets, arithmetic),
+            relied_on: IndexMap::default(),
+            called: IndexMap::default(),
+            lowest_sp: RAMEND,
+            has_cut_in: false,
+            may_overflow: false,
+            has_watchdog: false,
+            steps: 0,
+        }
+    }
+
     fn check_all(&mut self) -> Checked<Option<u16>> {
         self.require(self.proof.monitors.len() <= SPARE.len(), Rejection::Violation)?;
         let problem = self.problem;
@@ -153,10 +160,15 @@ impl<'c> Checker<'c> {
     }
 
     pub fn check_body(&mut self, body: &'c Body) -> Checked {
-        body.nodes.iter().try_for_each(|node| self.check_node(&body.nodes, node))
+        body.nodes.iter().try_for_each(|node| self.check_node(&body.nodes, node, None))
     }
 
-    pub fn check_node(&mut self, nodes: &[Node], Node { pc, state, edge }: &'c Node) -> Checked {
+    pub fn check_node(
+        &mut self,
+        nodes: &[Node],
+        Node { pc, state, edge }: &'c Node,
+        mut onlooker: Option<Onlooker>,
+    ) -> Checked {
         self.m.memory.load(state);
         self.m.pc = *pc;
         self.require(!edge.steps.is_empty(), Rejection::MalformedEdge)?;
@@ -166,6 +178,10 @@ impl<'c> Checker<'c> {
             for event in self.admit(handlers)?.iter() {
                 self.for_each_outcome(|this| this.cut_in(event, nodes, &edge.successors))?;
             }
+            if let Some(onlooker) = onlooker.as_mut().filter(|_| self.m.hull(ASLEEP.cell).min() & ASLEEP.mask() == 0) {
+                onlooker(&self.m, if self.is_interruptible() { handlers } else { &[] });
+            }
+            self.has_watchdog |= self.m.may_be_set(WDE);
             self.m.memory.journal.clear();
             (self.m.hint.tested, self.m.hint.splits_pointer) = (hint.tested, hint.splits_pointer);
             if number < edge.steps.len() {
@@ -173,6 +189,7 @@ impl<'c> Checker<'c> {
                 self.require(goes_on && !self.m.odometer.has_forked(), Rejection::MalformedEdge)?;
             } else {
                 self.for_each_outcome(|this| {
+                    hint.split.into_iter().for_each(|cell| _ = this.m.resolve(cell, 0xFF));
                     let goes_on = if let Some(leap) = &edge.leap { this.leap(leap)? } else { this.step()? };
                     if goes_on { this.lands_in(nodes, &edge.successors) } else { Ok(()) }
                 })?;
@@ -186,7 +203,6 @@ impl<'c> Checker<'c> {
         self.steps += 1;
         self.problem.deadline.poll(self.steps).map_err(|OutOfTime| Failure::OutOfTime)?;
         let (program, from, sp_before) = (self.m.program, self.m.pc, self.sp()?);
-        self.has_watchdog |= self.m.may_be_set(WDE);
         let outcome = if !self.m.test(ASLEEP) {
             if self.leaves_handler()? {
                 return Ok(false);

@@ -76,9 +76,13 @@ impl<'c> Reliance<'c> {
 }
 
 impl<'c> Checker<'c> {
+    pub fn is_interruptible(&self) -> bool {
+        self.m.may_be_set(I) && self.m.hull(STATUS).min() & SHIELDED.mask() == 0
+    }
+
     /// Joins what the handlers write into the state, and returns the other interrupts that are enabled.
     pub fn admit(&mut self, handlers: &'c [Arc<Handler>]) -> Checked<EventSet> {
-        if !self.m.may_be_set(I) || self.m.hull(STATUS).min() & SHIELDED.mask() != 0 {
+        if !self.is_interruptible() {
             return Ok(EventSet::NONE);
         }
         let (sp, mut is_seen, mut summarised) = (self.sp()?, false, EventSet::NONE);
@@ -115,10 +119,13 @@ impl<'c> Checker<'c> {
             return Ok(());
         }
         self.require(self.m.licence.is_none() && self.is_about_monitors(), Rejection::Unsummarised)?;
-        if let Err(stop) = chip::enter_handler(&mut self.m, self.problem.program, event) {
+        // Even an entry that fails makes a half-written SP count.
+        let entered = chip::enter_handler(&mut self.m, self.problem.program, event);
+        self.lowest_sp = self.lowest_sp.min(self.sp()?);
+        if let Err(stop) = entered {
             return self.stop(stop);
         }
-        self.lowest_sp = self.lowest_sp.min(self.sp()?);
+        self.has_cut_in = true;
         self.observe()?;
         self.lands_in(nodes, successors).map_err(|_| self.rejection(Rejection::Unsummarised))
     }

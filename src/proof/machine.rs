@@ -9,7 +9,7 @@ use crate::chip::alu::AluOp;
 use crate::chip::hidden::{ANY_INTERRUPTED_STATUS, OLD_SP_HALF, STATUS};
 use crate::chip::registers::{I, SPH, SPL, SREG};
 use crate::chip::{
-    self, Bit, CELL_COUNT, Cell, Event, EventSet, Machine, Model, Operand, Pc, Program, Question, Space, World,
+    self, Bit, CELL_COUNT, Cell, Dropped, Event, EventSet, Machine, Model, Operand, Pc, Program, Question, Space, World,
 };
 use crate::domain::{ByteSet, Odometer, Ternary, Value};
 use crate::sets::{Abstract, Arithmetic, Operation, SetId, Sets, Symbol};
@@ -48,13 +48,28 @@ pub struct Rerun<'r> {
     pub licence: Option<Licence>,
     pub trespass: bool,
     pub footprint: Footprint,
+    /// A write that the chip may have dropped.
+    pub dropped: Option<(Pc, Dropped)>,
 }
 
 impl<'r> Rerun<'r> {
     pub fn new(program: &'r Program, proof: &Proof, sets: &'r mut Sets, arithmetic: &'r mut Arithmetic) -> Self {
         let memory = Memory::new(proof, sets);
-        let (odometer, pc, hint, uses_stack, licence, trespass, footprint) = Default::default();
-        Self { program, sets, arithmetic, memory, odometer, pc, hint, uses_stack, licence, trespass, footprint }
+        let (odometer, pc, hint, uses_stack, licence, trespass, footprint, dropped) = Default::default();
+        Self {
+            program,
+            sets,
+            arithmetic,
+            memory,
+            odometer,
+            pc,
+            hint,
+            uses_stack,
+            licence,
+            trespass,
+            footprint,
+            dropped,
+        }
     }
 
     pub fn lies_in(&self, node: &Node) -> bool {
@@ -209,6 +224,10 @@ impl Machine for Rerun<'_> {
 
     fn input(&mut self, source: Cell, mask: u8) -> Abstract {
         World::input(self, source, mask).into()
+    }
+
+    fn drops(&mut self, why: Dropped, bits: Abstract) {
+        self.dropped = self.dropped.or((bits.hull.max() != 0).then_some((self.pc, why)));
     }
 
     fn shuns(&mut self, _: Event) -> bool {

@@ -11,6 +11,7 @@ mod footprint;
 mod handlers;
 mod machine;
 mod memory;
+mod walk;
 
 pub use certificate::{
     Body, CHUNK_CELLS, CHUNKS, Call, Edge, Handler, Handlers, Hint, Leap, NO_LINK, Node, Proof, State,
@@ -18,3 +19,4 @@ pub use certificate::{
 pub use check::{Failure, Rejection, check};
 pub use footprint::Footprint;
 pub use machine::Rerun;
+pub use walk::Walk;

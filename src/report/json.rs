@@ -30,6 +30,7 @@ struct Image<T> {
 struct Verdicts<'r> {
     assumptions: Vec<String>,
     checks: Vec<Verdict<'r>>,
+    strict_checks: Vec<Verdict<'r>>,
     properties: Vec<Verdict<'r>>,
 }
 
@@ -50,10 +51,14 @@ struct Verdict<'r> {
     transitions: u64,
     refinements: u64,
     trace: Option<Trace<'r>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    further_traces: Vec<Trace<'r>>,
 }
 
 #[derive(Serialize)]
 struct Trace<'r> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    violation: Option<&'r str>,
     steps: u64,
     ending: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -146,6 +151,7 @@ impl<'r> From<&'r Story> for Trace<'r> {
         };
         let (ending, loop_start) = ending(story.recording.ending);
         Self {
+            violation: story.violation.as_deref(),
             steps: story.recording.script.steps,
             ending,
             loop_start,
@@ -181,6 +187,7 @@ impl<'r> From<&'r Answer> for Verdict<'r> {
             transitions: answer.effort.transitions,
             refinements: answer.effort.refinements,
             trace: answer.story.as_ref().map(Trace::from),
+            further_traces: answer.further.iter().map(Trace::from).collect(),
         }
     }
 }
@@ -219,18 +226,13 @@ pub fn replayed(result: ImageResult<Story>, name: &str, verdict: &str) -> anyhow
 
 pub fn render(results: &[ImageResult]) -> anyhow::Result<String> {
     envelope(results, |answers| {
-        let of_kind = |is_check| {
-            answers
-                .into_iter()
-                .flatten()
-                .filter(|answer| answer.check.is_some() == is_check)
-                .map(Verdict::from)
-                .collect()
-        };
+        let of_kind =
+            |test: fn(&&Answer) -> bool| answers.into_iter().flatten().filter(test).map(Verdict::from).collect();
         Verdicts {
             assumptions: assumptions(answers.map_or(&[], Vec::as_slice)),
-            checks: of_kind(true),
-            properties: of_kind(false),
+            checks: of_kind(|answer| answer.check.is_some()),
+            strict_checks: of_kind(|answer| answer.strict.is_some()),
+            properties: of_kind(|answer| !answer.is_check()),
         }
     })
 }

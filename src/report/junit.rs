@@ -3,7 +3,7 @@
 //! Invariant: an unexpected verdict is a failure, and an unknown one or an unreadable image is an error, so that a CI
 //! system never shows as passed what has not been proved.
 
-use super::{assumptions, headline, trace};
+use super::{assumptions, headline, tellings, trace};
 use crate::text::printable;
 use crate::verify::{Answer, ImageResult, Verdict};
 use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
@@ -39,8 +39,10 @@ fn problem(kind: NonSuccessKind, lines: impl Iterator<Item = String>) -> TestCas
 }
 
 fn case(answer: &Answer) -> TestCase {
-    let story = answer.story.iter().flat_map(|story| trace::render(story, trace::SHORT_ROWS));
-    let lines = [printable(&headline(answer))].into_iter().chain(story);
+    let lines = tellings(answer).flat_map(|story| {
+        let rows = story.into_iter().flat_map(|story| trace::render(story, trace::SHORT_ROWS));
+        [printable(&headline(answer, story))].into_iter().chain(rows)
+    });
     let status = match answer.verdict {
         Verdict::Unknown => problem(NonSuccessKind::Error, lines),
         _ if answer.is_unexpected() => problem(NonSuccessKind::Failure, lines),

@@ -12,25 +12,28 @@ pub mod text;
 pub mod trace;
 pub mod vcd;
 
-use crate::verify::{Answer, ImageResult, Verdict};
+use crate::verify::{Answer, ImageResult, Story, Verdict};
 use std::path::Path;
 
+fn subject(answer: &Answer) -> String {
+    format!("{} `{}`", if answer.is_check() { "check" } else { "property" }, answer.name)
+}
+
+/// Each story of an answer, or just `None` if it has none.
+fn tellings(answer: &Answer) -> impl Iterator<Item = Option<&Story>> {
+    [answer.story.as_ref()].into_iter().chain(answer.further.iter().map(Some))
+}
+
 /// What has come of a check or a property, in one sentence.
-fn headline(answer: &Answer) -> String {
-    let subject = match answer.check {
-        Some(_) => format!("check `{}`", answer.name),
-        None => format!("property `{}`", answer.name),
-    };
+fn headline(answer: &Answer, story: Option<&Story>) -> String {
+    let subject = subject(answer);
     let formula = if answer.formula == answer.name {
         String::new()
     } else {
         format!(": {}", answer.formula.split_whitespace().collect::<Vec<&str>>().join(" "))
     };
-    let told = answer.story.as_ref().and_then(|story| story.violation.as_deref());
-    let detail = answer
-        .check
-        .map(|check| told.unwrap_or(check.violation()))
-        .map_or(formula, |violation| format!(": {violation}"));
+    let told = story.and_then(|story| story.violation.as_deref());
+    let detail = answer.violation().map_or(formula, |violation| format!(": {}", told.unwrap_or(violation)));
     match (answer.verdict, answer.is_unexpected()) {
         (Verdict::Unknown, _) => format!("{subject} is undecided: {}", answer.reason.as_deref().unwrap_or_default()),
         (Verdict::Fails, true) => format!("{subject} fails{detail}"),
@@ -51,8 +54,8 @@ fn assumed(result: &ImageResult) -> Option<String> {
 }
 
 /// The file, line and column that an editor should jump to: the end of the trace, or else the property.
-fn position(answer: &Answer) -> Option<(String, usize, usize)> {
-    let in_source = answer.story.as_ref().and_then(|story| story.scene().source.as_ref());
+fn position(answer: &Answer, story: Option<&Story>) -> Option<(String, usize, usize)> {
+    let in_source = story.and_then(|story| story.scene().source.as_ref());
     let in_source = in_source.map(|(path, line, column)| (relative(path), *line as usize, (*column as usize).max(1)));
     in_source.or_else(|| answer.place.as_ref().map(|place| (place.file.clone(), place.line, place.column)))
 }

@@ -2,7 +2,7 @@
 //!
 //! Invariant: paths are URI references, and users' text cannot be taken for a link or a placeholder.
 
-use super::{assumed, headline, position, relative};
+use super::{assumed, headline, position, relative, tellings};
 use crate::verify::{Answer, ImageResult, Line, Story, Verdict};
 use indexmap::IndexMap;
 use serde_json::{Value, json};
@@ -17,9 +17,10 @@ pub fn render(results: &[ImageResult]) -> anyhow::Result<String> {
         };
         notes.extend(result.outcome.as_ref().err().map(|error| notification("error", error)));
         notes.extend(assumed(result).map(|assumed| notification("note", &assumed)));
-        for answer in result.answers() {
-            let id = if answer.check.is_some() { answer.name.clone() } else { format!("property/{}", answer.name) };
-            let description = answer.check.map_or(answer.formula.as_str(), |check| check.violation());
+        let failed = result.advisories().iter().filter(|answer| answer.is_unexpected());
+        for answer in result.answers().iter().chain(failed) {
+            let id = if answer.is_check() { answer.name.clone() } else { format!("property/{}", answer.name) };
+            let description = answer.violation().unwrap_or(&answer.formula);
             let rule = rules.entry(id.clone());
             let index = rule.index();
             rule.or_insert_with(|| json!({"id": id, "shortDescription": message(description)}));
@@ -40,15 +41,20 @@ pub fn render(results: &[ImageResult]) -> anyhow::Result<String> {
 }
 
 fn findings_of(answer: &Answer, image: &str) -> Vec<Value> {
-    let place = position(answer)
-        .map_or_else(|| location(image, None), |(file, line, column)| location(&file, Some((line, column))));
-    let finding = |level: &str, text: &str| json!({"level": level, "message": message(text), "locations": [place]});
-    let mut findings: Vec<Value> = answer.all_warnings().iter().map(|warning| finding("warning", warning)).collect();
+    let finding = |level: &str, text: &str, story| {
+        let place = position(answer, story)
+            .map_or_else(|| location(image, None), |(file, line, column)| location(&file, Some((line, column))));
+        json!({"level": level, "message": message(text), "locations": [place]})
+    };
+    let warn = |warning: &&str| finding("warning", warning, answer.story.as_ref());
+    let mut findings: Vec<Value> = answer.all_warnings().iter().map(warn).collect();
     if answer.verdict == Verdict::Unknown {
-        findings.push(finding("warning", &headline(answer)));
-    } else if answer.is_unexpected() {
-        let mut failure = finding("error", &headline(answer));
-        let steps = answer.story.as_ref().map(|story| flow(story, image)).filter(|steps| !steps.is_empty());
+        findings.push(finding("warning", &headline(answer, None), None));
+    }
+    for story in tellings(answer).filter(|_| answer.is_unexpected()) {
+        let mut failure =
+            finding(if answer.is_advisory { "warning" } else { "error" }, &headline(answer, story), story);
+        let steps = story.map(|story| flow(story, image)).filter(|steps| !steps.is_empty());
         steps.into_iter().for_each(|steps| failure["codeFlows"] = json!([{"threadFlows": [{"locations": steps}]}]));
         findings.push(failure);
     }

@@ -3,9 +3,9 @@
 //! Invariant: each block starts with `file:line:column: severity:`, as a compiler's do. Colour is always written, and
 //! whoever prints takes it off.
 
-use super::{assumed, headline, plural, position, trace};
+use super::{assumed, headline, plural, position, subject, tellings, trace};
 use crate::text::printable;
-use crate::verify::{Answer, ImageResult, Verdict};
+use crate::verify::{Answer, ImageResult, Story, Verdict};
 use anstyle::{AnsiColor, Style};
 
 const BAD: Style = AnsiColor::Red.on_default().bold();
@@ -58,12 +58,18 @@ impl Section<'_> {
         let shows_witnesses =
             self.verbosity == Verbosity::Verbose || (is_chatty && !others.iter().any(|answer| answer.is_unexpected()));
         let mut lines: Vec<String> = expected.iter().flat_map(|answer| self.block(answer, shows_witnesses)).collect();
+        let advisories = self.result.advisories().iter();
+        lines.extend(advisories.flat_map(|answer| match answer.verdict {
+            Verdict::Fails => self.block(answer, true),
+            _ => self.warnings(answer),
+        }));
         // What needs attention comes last, where it stays on the screen.
         lines.extend(self.attention(&others));
         let caveat = self.result.answers().iter().find_map(|answer| answer.caveat.as_ref());
         lines.extend(caveat.map(|caveat| self.message(None, WARNING, caveat)));
         lines.extend(assumed(self.result).map(|assumed| self.message(None, NOTE, &assumed)));
         if is_chatty {
+            lines.extend(advice(self.result.advisories()));
             lines.extend(verdicts(self.result.answers()));
         }
         lines
@@ -74,7 +80,7 @@ impl Section<'_> {
         let (failed, undecided): (Vec<&Answer>, Vec<&Answer>) =
             answers.iter().partition(|answer| answer.is_unexpected());
         let mut lines: Vec<String> = failed.iter().flat_map(|answer| self.block(answer, true)).collect();
-        for group in undecided.chunk_by(|a, b| a.check.is_some() && b.check.is_some() && a.reason == b.reason) {
+        for group in undecided.chunk_by(|a, b| a.is_check() && b.is_check() && a.reason == b.reason) {
             if let [answer] = group {
                 lines.extend(self.block(answer, false));
             } else {
@@ -95,26 +101,35 @@ impl Section<'_> {
         format!("{}:{line}:{column}: {style}{severity}:{style:#} {text}{image}", printable(&file))
     }
 
-    fn block(&self, answer: &Answer, shows_story: bool) -> Vec<String> {
+    fn warnings(&self, answer: &Answer) -> Vec<String> {
         let in_spec = answer.place.as_ref().map(|place| (place.file.clone(), place.line, place.column));
-        let warn = |warning| self.message(in_spec.clone(), WARNING, &format!("property `{}`: {warning}", answer.name));
-        let mut lines: Vec<String> = answer.warnings.iter().map(warn).collect();
-        let story = answer.story.as_ref().filter(|_| shows_story);
+        let warn = |warning| self.message(in_spec.clone(), WARNING, &format!("{}: {warning}", subject(answer)));
+        answer.warnings.iter().map(warn).collect()
+    }
+
+    fn block(&self, answer: &Answer, shows_story: bool) -> Vec<String> {
+        let told = tellings(answer).flat_map(|story| self.telling(answer, story.filter(|_| shows_story)));
+        self.warnings(answer).into_iter().chain(told).collect()
+    }
+
+    fn telling(&self, answer: &Answer, story: Option<&Story>) -> Vec<String> {
         let (severity, rows) = match answer.verdict {
             Verdict::Unknown => (WARNING, 0),
+            _ if answer.is_unexpected() && answer.is_advisory => (WARNING, trace::SHORT_ROWS),
             _ if answer.is_unexpected() => (ERROR, trace::SHORT_ROWS),
             Verdict::Fails if story.is_some() => (NOTE, trace::SHORT_ROWS),
             _ if story.is_some() => (NOTE, WITNESS_ROWS),
-            _ => return lines,
+            _ => return Vec::new(),
         };
         let rows = if self.verbosity == Verbosity::Verbose { usize::MAX } else { rows };
-        lines.push(self.message(position(answer), severity, &headline(answer)));
+        let mut lines = vec![self.message(position(answer, story), severity, &headline(answer, story))];
         match story {
             Some(story) => lines.extend(trace::render(story, rows)),
             None if answer.is_unexpected() => lines
                 .push("  That has been proved by reasoning about all runs together, so there is no trace.".to_owned()),
             None => return lines,
         }
+        lines.extend(answer.strict.map(|check| format!("  {}", check.remedy())));
         lines.push(String::new());
         lines
     }
@@ -128,23 +143,43 @@ fn style_of(answer: &Answer) -> Style {
     }
 }
 
+/// One line for the strict checks that only warn.
+fn advice(answers: &[Answer]) -> Option<String> {
+    let part = |(verdict, words): (Verdict, &str)| {
+        let names: Vec<&str> =
+            answers.iter().filter(|answer| answer.verdict == verdict).map(|answer| &*answer.name).collect();
+        let is_rest = verdict == Verdict::Holds && names.len() > 1;
+        let which = if is_rest && names.len() == answers.len() {
+            format!("all {}", names.len())
+        } else if is_rest {
+            format!("the other {}", names.len())
+        } else {
+            names.join(", ")
+        };
+        (!names.is_empty()).then(|| format!("{which} {words}"))
+    };
+    let parts = [(Verdict::Fails, "failed"), (Verdict::Unknown, "undecided"), (Verdict::Holds, "proved")];
+    let parts: Vec<String> = parts.into_iter().filter_map(part).collect();
+    (!parts.is_empty()).then(|| format!("strict checks, which count only with --strict: {}", parts.join("; ")))
+}
+
 /// A line for each property, and for the checks one for each verdict.
 fn verdicts(answers: &[Answer]) -> Vec<String> {
     let row = |answer: &Answer, what: String| {
         let style = style_of(answer);
         format!("{style}{:7}{style:#}  {}", answer.verdict.name(), printable(&what))
     };
-    let (checks, properties): (Vec<&Answer>, Vec<&Answer>) = answers.iter().partition(|answer| answer.check.is_some());
+    let (checks, properties): (Vec<&Answer>, Vec<&Answer>) = answers.iter().partition(|answer| answer.is_check());
+    let (strict, built_in): (Vec<&Answer>, Vec<&Answer>) = checks.into_iter().partition(|check| check.strict.is_some());
     let mut lines = Vec::new();
     for verdict in [Verdict::Holds, Verdict::Unknown, Verdict::Fails] {
-        let group: Vec<&&Answer> = checks.iter().filter(|check| check.verdict == verdict).collect();
-        let names: Vec<&str> = group.iter().map(|check| check.name.as_str()).collect();
-        let what = if names.len() == checks.len() && names.len() > 1 {
-            format!("all {} built-in checks", names.len())
-        } else {
-            names.join(", ")
-        };
-        lines.extend(group.first().map(|check| row(check, what)));
+        for (checks, kind) in [(&built_in, "built-in"), (&strict, "strict")] {
+            let group: Vec<&&Answer> = checks.iter().filter(|check| check.verdict == verdict).collect();
+            let names: Vec<&str> = group.iter().map(|check| check.name.as_str()).collect();
+            let is_all = names.len() == checks.len() && names.len() > 1;
+            let what = if is_all { format!("all {} {kind} checks", names.len()) } else { names.join(", ") };
+            lines.extend(group.first().map(|check| row(check, what)));
+        }
     }
     lines.extend(properties.into_iter().map(|property| {
         let expected = if property.expected == Verdict::Fails { ", expected to fail" } else { "" };
@@ -179,7 +214,7 @@ fn table(results: &[ImageResult]) -> Vec<String> {
     };
     let row = |result: &ImageResult| {
         let ((style, word), what) =
-            (status(result), result.outcome.as_ref().map_or("not read".to_owned(), |answers| tally(answers)));
+            (status(result), result.outcome.as_ref().map_or("not read".to_owned(), |_| tally(result.answers())));
         format!("{style}{word:7}{style:#}  {:width$}  {:>7}  {what}", name(result), duration(result.seconds))
     };
     let passed = results.iter().filter(|result| status(result).1 == "ok").count();

@@ -6,7 +6,10 @@
 //!
 //! Invariant: the search is a fixed sequence of runs, so what it finds first does not depend on how it is paused.
 
+mod patrols;
 mod steering;
+
+pub use patrols::Sighting;
 
 use crate::chip::registers::{I, SPH, SPL};
 use crate::chip::{Cell, Machine, Pc, Stop, World};
@@ -14,7 +17,9 @@ use crate::concrete::{Core, Dictionary, Pace, Policy, Stops, Watcher, is_between
 use crate::deadline::OutOfTime;
 use crate::domain::Ternary;
 use crate::problem::{Effort, Ending, Engine, Evidence, Finding, GoalId, Observed, Obstacle, Problem, Script};
+use crate::strict::Patrol;
 use fastrand::Rng;
+use patrols::Patrols;
 use rustc_hash::FxHashSet;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -53,15 +58,16 @@ const MOST_SIGHTS: usize = 512;
 const MOST_WEAK_WITNESSES: u32 = 4;
 
 #[derive(Clone)]
-struct Run {
+struct Run<'p> {
     core: Core<u8, Policy>,
+    patrol: Option<Box<Patrol<'p>>>,
     watcher: Watcher,
     /// The steps up to its latest branching point.
     seen_news_at: u64,
 }
 
-struct Marathon {
-    run: Run,
+struct Marathon<'p> {
+    run: Run<'p>,
     /// The steps after which it is given up.
     distance: u64,
     /// What it has cost. The cheapest runs next, so that a storm of interrupts does not hold up the others.
@@ -80,6 +86,7 @@ pub struct Simulator<'p> {
     /// How many addresses have been visited.
     reached: usize,
     steering: Steering,
+    patrols: Option<Patrols<'p>>,
     /// The addresses that are new, or that the goals can see.
     stops: Box<Stops>,
     /// The addresses at which an interrupt could tear a value, each with the newest run that was kept before it.
@@ -89,9 +96,9 @@ pub struct Simulator<'p> {
     monitor_steps: u64,
     sights: FxHashSet<u64>,
     /// The runs to branch off from; the first is at power-on.
-    corpus: Vec<Run>,
+    corpus: Vec<Run<'p>>,
     corpus_bytes: usize,
-    marathons: Vec<Marathon>,
+    marathons: Vec<Marathon<'p>>,
     short_steps: u64,
     marathon_steps: u64,
     granted: u64,
@@ -113,6 +120,7 @@ impl<'p> Simulator<'p> {
             visited: Vec::new(),
             reached: 0,
             steering: Steering::default(),
+            patrols: None,
             stops: Box::new([true; _]),
             races: Vec::new(),
             ambush: None,
@@ -148,6 +156,7 @@ impl<'p> Simulator<'p> {
             + NANOS_PER_BURST * self.bursts
             + NANOS_PER_MONITOR_STEP * self.monitor_steps
             + self.steering.nanos
+            + self.patrols.as_ref().map_or(0, |patrols| patrols.nanos)
     }
 
     fn prepare(&mut self) {
@@ -159,7 +168,7 @@ impl<'p> Simulator<'p> {
             let mut core = Core::new(self.problem.program, &script, Policy::new(dictionary.clone(), script.clone()));
             let watcher = Watcher::new(&goals, &self.observed, &mut core);
             [SPL, SPH].into_iter().filter(|_| self.measures_stack).for_each(|half| core.watch(half));
-            self.corpus.push(Run { core, watcher, seen_news_at: 0 });
+            self.corpus.push(Run { core, patrol: self.patrols.as_ref().map(Patrols::start), watcher, seen_news_at: 0 });
         }
         let steady = [u64::MAX, 0].map(|gap| (Pace::Steady(gap), u64::MAX));
         let calm = World::CALM.map(|world| (Pace::Calm(CALM_GAP, world), CALM_DISTANCE));
@@ -169,7 +178,7 @@ impl<'p> Simulator<'p> {
         }
     }
 
-    fn branch(&mut self, from: usize, pace: Pace) -> Run {
+    fn branch(&mut self, from: usize, pace: Pace) -> Run<'p> {
         let mut run = self.corpus[from].clone();
         run.core.oracle.restyle(self.rng.u64(..), pace, &mut run.core.quiet);
         run
@@ -179,10 +188,21 @@ impl<'p> Simulator<'p> {
         // A third of the runs lie in wait at a race, and half of the others start from the latest news.
         let ambush = self.rng.choice(&self.races).copied().filter(|_| self.rng.u8(..3) == 0);
         let newest = ambush.map_or(self.corpus.len() - 1, |(_, before)| before);
-        let oldest = if ambush.is_some() || self.rng.bool() { newest.saturating_sub(RECENT) } else { 0 };
+        // Some races need the very first interrupt.
+        let is_silent = ambush.is_some() && self.patrols.is_some() && self.rng.bool();
+        let oldest = if is_silent {
+            0
+        } else if ambush.is_some() || self.rng.bool() {
+            newest.saturating_sub(RECENT)
+        } else {
+            0
+        };
         let (from, pace) = (self.rng.usize(oldest..=newest), Pace::Random(GAPS[self.rng.usize(..GAPS.len())]));
         let (mut run, mut left) =
             (self.branch(from, pace), SHORTEST_RUN << self.rng.u32(..).trailing_zeros().min(MOST_DOUBLINGS));
+        if is_silent {
+            run.core.oracle.hold_back(&mut run.core.quiet, left);
+        }
         self.ambush = ambush.map(|(pc, _)| pc);
         self.ambush.into_iter().for_each(|pc| self.stops[pc.index()] = true);
         self.short_steps += START_COST + run.core.oracle.script.bytes() as u64 / 64;
@@ -219,7 +239,7 @@ impl<'p> Simulator<'p> {
     }
 
     /// Runs for up to `steps` steps and returns how many it took.
-    fn run(&mut self, run: &mut Run, steps: u64) -> Result<u64, OutOfTime> {
+    fn run(&mut self, run: &mut Run<'p>, steps: u64) -> Result<u64, OutOfTime> {
         let (program, before) = (self.problem.program, run.core.oracle.script.steps);
         self.problem.deadline.check()?;
         let mut taken = 0;
@@ -233,6 +253,11 @@ impl<'p> Simulator<'p> {
                 run.core.oracle.script.steps = before + taken;
                 return Ok(taken);
             }
+            if let (Some(patrols), Some(patrol)) = (&mut self.patrols, &mut run.patrol) {
+                taken += 1;
+                patrols.step(patrol, &mut run.core, before + taken);
+                continue;
+            }
             taken += run.core.burst(program, run.watcher.burst_limit(steps - taken), &self.stops).steps;
             self.bursts += 1;
         }
@@ -240,21 +265,21 @@ impl<'p> Simulator<'p> {
 
     /// Notes the address that a run is at, and says whether it is new.
     fn visit(&mut self, run: &mut Run) -> bool {
-        let pc = run.core.pc();
+        let (program, pc) = (self.problem.program, run.core.pc());
         let is_new = !std::mem::replace(&mut self.visited[pc.index()], true);
         self.reached += usize::from(is_new);
         self.stops[pc.index()] = self.observed.class(pc) != 0 || self.ambush == Some(pc);
         if self.ambush == Some(pc) && self.rng.bool() {
             run.core.oracle.hurry(&mut run.core.quiet);
         }
-        if is_new && run.core.test(I) && is_between_halves(self.problem.program, pc) {
+        if is_new && run.core.test(I) && (is_between_halves(program, pc) || self.follows_load(pc)) {
             self.races.push((pc, self.corpus.len() - 1));
         }
         is_new
     }
 
     #[inline(never)]
-    fn inspect(&mut self, run: &mut Run) -> Result<(), OutOfTime> {
+    fn inspect(&mut self, run: &mut Run<'p>) -> Result<(), OutOfTime> {
         let mut is_news = self.visit(run);
         let (mut violated, script) = (Vec::new(), &run.core.oracle.script);
         let depth = run.core.stack_depth();
@@ -278,11 +303,14 @@ impl<'p> Simulator<'p> {
     }
 
     /// Keeps a run to branch off from, unless it is in the middle of a stretch of new code.
-    fn keep(&mut self, run: &mut Run, is_deepest: bool) {
+    fn keep(&mut self, run: &mut Run<'p>, is_deepest: bool) {
         let steps = run.core.oracle.script.steps;
         let is_first_of_stretch = steps > std::mem::replace(&mut run.seen_news_at, steps) + 1;
         if (is_first_of_stretch || is_deepest) && self.corpus_bytes < self.problem.max_bytes / 8 {
-            self.corpus_bytes += size_of::<Run>() + run.watcher.bytes() + run.core.oracle.script.bytes();
+            self.corpus_bytes += size_of::<Run>()
+                + run.patrol.as_ref().map_or(0, |_| patrols::BYTES)
+                + run.watcher.bytes()
+                + run.core.oracle.script.bytes();
             self.corpus.push(run.clone());
         }
     }
@@ -336,7 +364,7 @@ impl Engine for Simulator<'_> {
     }
 
     fn can_advance(&self, open: &[GoalId]) -> bool {
-        self.measures_stack || open.iter().any(|goal| self.wanted.contains_key(goal))
+        self.measures_stack || self.patrols.is_some() || open.iter().any(|goal| self.wanted.contains_key(goal))
     }
 
     fn effort(&self, _: GoalId) -> Effort {

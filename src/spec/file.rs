@@ -3,7 +3,8 @@
 //! Invariant: every key and every fixed word is checked here; formulas are only kept, with their places.
 
 use super::eeprom::Eeprom;
-use super::source::{Quoted, Source};
+use super::source::{Cursor, Quoted, Source};
+use super::strict::{Allowance, Strict, Strictness};
 use crate::chip::{Assumption, Check, Model};
 use crate::text::{self, Stray, suggestion};
 use anyhow::{Context, Result};
@@ -31,6 +32,18 @@ struct Document {
     define: BTreeMap<Spanned<String>, Spanned<String>>,
     assume: AssumeTable,
     property: Vec<PropertyTable>,
+    allow: Vec<AllowTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AllowTable {
+    check: Spanned<String>,
+    #[serde(rename = "in")]
+    within: Spanned<String>,
+    /// It is for whoever reads the spec.
+    #[serde(rename = "why")]
+    _why: Option<String>,
 }
 
 #[derive(Deserialize, Default)]
@@ -65,6 +78,7 @@ pub struct Entry {
 #[derive(Clone)]
 pub struct Spec {
     pub checks: Vec<Check>,
+    pub strictness: Strictness,
     pub(super) model: Model,
     pub(super) eeprom: Option<(Eeprom, Quoted)>,
     pub(super) ends: Vec<Quoted>,
@@ -79,6 +93,7 @@ impl Default for Spec {
         let checks = Check::ALL.into_iter().filter(|&check| check != Check::ReservedBits).collect();
         Self {
             checks,
+            strictness: Strictness::default(),
             model: Model::default(),
             eeprom: None,
             ends: Vec::new(),
@@ -108,6 +123,11 @@ impl Spec {
         for (name, is_on) in document.checks {
             spec.switch(&quoted(name), is_on)?;
         }
+        for AllowTable { check, within, .. } in document.allow {
+            let (check, within) = (one_of("strict check", Strict::ALL, Strict::name, &quoted(check))?, quoted(within));
+            let place = within.place(&mut Cursor::default());
+            spec.strictness.allowed.push(Allowance { check, within: within.value, place });
+        }
         document.assume.twi.into_iter().try_for_each(|name| spec.assume(&quoted(name)))?;
         if let Some(word) = document.assume.eeprom.map(quoted) {
             spec.eeprom = Some((one_of("state of the EEPROM", Eeprom::ALL, Eeprom::name, &word)?, word));
@@ -129,10 +149,19 @@ impl Spec {
     }
 
     fn switch(&mut self, name: &Quoted, is_on: bool) -> Result<()> {
-        let check = one_of("check", Check::ALL, Check::name, name)?;
-        self.checks.retain(|&other| other != check);
-        self.checks.extend(is_on.then_some(check));
-        self.checks.sort_unstable();
+        let word = name.value.as_str();
+        if let Some(check) = Check::ALL.into_iter().find(|check| check.name() == word) {
+            self.checks.retain(|&other| other != check);
+            self.checks.extend(is_on.then_some(check));
+            self.checks.sort_unstable();
+        } else if let Some(check) = Strict::ALL.into_iter().find(|check| check.name() == word) {
+            self.strictness.switched.insert(check, is_on);
+        } else if word == "strict" {
+            self.strictness.is_strict = is_on;
+        } else {
+            let known = Check::ALL.map(Check::name).into_iter().chain(Strict::ALL.map(Strict::name)).chain(["strict"]);
+            return Err(name.whole_error(&format!("unknown check `{word}`{}", suggestion(word, known))));
+        }
         Ok(())
     }
 
@@ -165,6 +194,9 @@ fn reword(message: &str) -> String {
     let mut words = message.split('`').skip(1).step_by(2);
     let hint = words.next().filter(|_| message.starts_with("unknown ")).map(|word| suggestion(word, words));
     let message = message.replace(" field `", " key `").replace("unknown variant", "unknown value");
-    let message = message.replace("invalid type: map, expected a sequence", "each property starts with `[[property]]`");
+    let message = message.replace(
+        "invalid type: map, expected a sequence",
+        "each property starts with `[[property]]`, and each allowance with `[[allow]]`",
+    );
     message + &hint.unwrap_or_default()
 }

@@ -13,6 +13,7 @@ mod parse;
 mod pins;
 mod resolve;
 mod source;
+mod strict;
 mod syntax;
 mod term;
 mod tokens;
@@ -21,6 +22,7 @@ pub use atom::{Atom, Atoms};
 pub use file::{Expectation, Spec};
 pub use names::{arduino_pin_name, variable_names};
 pub use source::Place;
+pub use strict::{Allowance, Strict, Strictness};
 pub use term::{Field, Term};
 
 use crate::chip::{Bit, Boot, Check, Constraint, Model, Pc, Rules};
@@ -36,6 +38,7 @@ pub struct Questions {
     pub formulas: Formulas,
     pub atoms: Atoms,
     pub checks: Vec<Check>,
+    pub strictness: Strictness,
     pub model: Model,
     /// What the EEPROM holds at power-on. Empty if nothing is assumed.
     pub eeprom: Vec<u8>,
@@ -72,7 +75,12 @@ pub struct Watch {
 
 impl Questions {
     pub fn new(spec: &Spec, image: &Image) -> Result<Self> {
-        let mut questions = Self { checks: spec.checks.clone(), model: spec.model, ..Self::default() };
+        let mut questions = Self {
+            checks: spec.checks.clone(),
+            strictness: spec.strictness.clone(),
+            model: spec.model,
+            ..Self::default()
+        };
         let defines = resolve::Defines::parse(&spec.defines)?;
         let (names, mut cursor) = (LazyCell::new(|| names::Names::new(image)), source::Cursor::default());
         questions.assumptions.extend(spec.model.assumptions().map(|assumption| format!("twi: {}", assumption.name())));

@@ -59,6 +59,14 @@ pub fn invariant(questions: &mut Questions, term: Term) -> Goal {
     goal(&mut questions.formulas, formula, RESET)
 }
 
+/// The goal that a formula of one state can always come true again.
+pub fn recovery(questions: &mut Questions, term: Term) -> Goal {
+    let (literal, formulas) = (questions.literal(term), &mut questions.formulas);
+    let possibly = !formulas.always(!literal);
+    let formula = formulas.always(possibly);
+    goal(formulas, formula, RESET)
+}
+
 /// That the core has stopped at a check.
 pub fn stops_at(check: Check) -> Term {
     Term::Field(Field::of_bytes(STOP, 1)).equals(Stop::Fault(check).code())

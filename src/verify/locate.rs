@@ -36,7 +36,23 @@ fn function_name(symbol: &str) -> String {
     event.map_or_else(|| symbol.to_owned(), |event| format!("ISR({}_vect)", event.name()))
 }
 
+/// Parts of the paths under which toolchains and package managers keep what is not the user's own.
+const LIBRARY_FOLDERS: [&str; 9] =
+    ["/cores/", "/variants/", "/libraries/", "/avr/include/", "/libgcc/", "/libc/", "/rustc/", "/rustlib/", "/.cargo/"];
+
 impl Location {
+    /// Whether it has a line in a file of the user's own. A library's example counts as that.
+    pub fn is_users(&self) -> bool {
+        self.source
+            .as_ref()
+            .map(|(path, ..)| path.replace('\\', "/"))
+            .is_some_and(|path| path.ends_with(".ino") || !LIBRARY_FOLDERS.iter().any(|folder| path.contains(folder)))
+    }
+
+    pub fn is_in(&self, function: &str) -> bool {
+        self.function.as_deref() == Some(function) || self.host.as_deref() == Some(function)
+    }
+
     /// What to call the code as a frame of the call stack.
     pub fn frame_name(&self) -> String {
         let function = self.function.as_deref().unwrap_or("code");

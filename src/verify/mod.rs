@@ -3,6 +3,7 @@
 //! Invariant: a verdict is given only if no engine contradicts it and its trace, if it has one, has been replayed.
 
 mod audit;
+mod findings;
 mod fold;
 mod goals;
 mod ledger;
@@ -15,6 +16,7 @@ mod session;
 mod stack;
 mod starter;
 mod story;
+mod strict;
 #[cfg(test)]
 mod tests;
 
@@ -36,9 +38,14 @@ use crate::image::Image;
 use crate::problem::{Goal, Origin, Problem};
 use crate::refine::Strategy;
 use crate::spec::{Expectation, Questions};
+use crate::strict::Atlas;
 use crate::threads::Threads;
 use session::Session;
 use std::time::Instant;
+use strict::StrictSearch;
+
+/// An array within a variable is taken for a stack of its own from this size on.
+const SMALLEST_STACK: u16 = 16;
 
 /// How one image is to be worked on.
 pub struct Settings {
@@ -69,15 +76,19 @@ fn tasks(image: &Image, program: &Program) -> Option<Tasks> {
     let static_data = Some(SRAM_START..program.stack_limit).filter(|data| !data.is_empty())?;
     let moves = crate::code::stack_moves(program)?;
     let is_static = |room: &Room| static_data.contains(&room.floor) && static_data.contains(&room.top);
-    let rooms = image.symbols.data.iter().filter_map(|symbol| {
-        Some(Room { floor: symbol.address, top: symbol.address.checked_add(symbol.size.checked_sub(1)?)? })
+    let members = image.debug.variables.iter().filter(|variable| !variable.is_transformed).flat_map(|variable| {
+        let arrays = image.debug.arrays_in(variable.of, SMALLEST_STACK).into_iter();
+        arrays.map(|(offset, bytes)| (variable.address.saturating_add(offset), bytes))
     });
+    let places = members.chain(image.symbols.data.iter().map(|symbol| (symbol.address, symbol.size)));
+    let rooms =
+        places.filter_map(|(floor, bytes)| Some(Room { floor, top: floor.checked_add(bytes.checked_sub(1)?)? }));
     let heap = image.symbols.heap_bounds().filter(|words| words.iter().all(|word| static_data.contains(word)));
     let heap = heap.filter(|words| !words.contains(&RAMEND)).map(|words| words.map(Cell));
     Some(Tasks { moves, variables: rooms.filter(is_static).collect(), heap })
 }
 
-/// Answers the checks and the properties, in that order.
+/// Answers the checks, the properties and the strict checks, in that order.
 pub fn verify(image: &Image, mut questions: Questions, with_checks: bool, settings: &Settings) -> Vec<Answer> {
     let started = Instant::now();
     let mut program = program(image);
@@ -85,7 +96,17 @@ pub fn verify(image: &Image, mut questions: Questions, with_checks: bool, settin
     questions.checks.retain(|_| with_checks);
     let (goals, subjects) = goals::plan(&mut questions, &program);
     let problem = settings.problem(&program, &questions, &goals);
-    Session::new(image, &questions, &problem, settings, subjects, started).answer()
+    let session = Session::new(image, &questions, &problem, settings, subjects, started);
+    if !with_checks {
+        return session.answer(None);
+    }
+    let (atlas, mut own) = (Atlas::new(image, &program), Questions::default());
+    let goals = strict::plan(&mut own, &atlas);
+    let problem = Problem { max_bytes: settings.max_bytes / 4, ..settings.problem(&program, &own, &goals) };
+    let mut search = StrictSearch::new(&atlas, &problem, settings, &questions.strictness);
+    let mut answers = session.answer(Some(&mut search));
+    answers.extend(search.answers(&questions.assumptions, started));
+    answers
 }
 
 impl Settings {

@@ -5,7 +5,7 @@
 use super::Story;
 use crate::chip::Check;
 use crate::problem::Effort;
-use crate::spec::Place;
+use crate::spec::{Place, Strict};
 use std::path::PathBuf;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -18,8 +18,11 @@ pub enum Verdict {
 
 #[derive(Default)]
 pub struct Answer {
-    /// `None` for a property.
+    /// Both are `None` for a property.
     pub check: Option<Check>,
+    pub strict: Option<Strict>,
+    /// It is a strict check that only warns.
+    pub is_advisory: bool,
     pub name: String,
     pub formula: String,
     pub place: Option<Place>,
@@ -34,6 +37,8 @@ pub struct Answer {
     /// What the verdict takes for granted, which is the same for all answers for the image.
     pub assumptions: Vec<String>,
     pub story: Option<Story>,
+    /// Other faults that a strict check has found.
+    pub further: Vec<Story>,
     pub engine: Option<&'static str>,
     pub effort: Effort,
     /// From the start of the work on the image until this was decided.
@@ -58,6 +63,19 @@ impl Verdict {
 }
 
 impl Answer {
+    pub fn is_check(&self) -> bool {
+        self.violation().is_some()
+    }
+
+    /// What it means for a check to fail.
+    pub fn violation(&self) -> Option<&'static str> {
+        self.check.map(Check::violation).or(self.strict.map(Strict::violation))
+    }
+
+    pub fn stories(&self) -> impl Iterator<Item = &Story> {
+        self.story.iter().chain(&self.further)
+    }
+
     pub fn all_warnings(&self) -> Vec<&str> {
         self.warnings.iter().chain(&self.caveat).map(String::as_str).collect()
     }
@@ -68,7 +86,18 @@ impl Answer {
 }
 
 impl ImageResult {
-    pub fn answers(&self) -> &[Answer] {
+    /// Those that only warn come last.
+    pub fn all_answers(&self) -> &[Answer] {
         self.outcome.as_deref().unwrap_or_default()
+    }
+
+    /// The answers that count.
+    pub fn answers(&self) -> &[Answer] {
+        let all = self.all_answers();
+        &all[..all.partition_point(|answer| !answer.is_advisory)]
+    }
+
+    pub fn advisories(&self) -> &[Answer] {
+        &self.all_answers()[self.answers().len()..]
     }
 }

@@ -12,6 +12,8 @@ use indexmap::IndexSet;
 pub const INTERNAL: &str =
     "internal error: two engines disagree, or a trace does not replay; please report this with the image";
 
+pub const AFTER_FAULT: &str = "the search ended early because another check fails; mend that one first";
+
 pub(super) fn explain(
     image: &Image,
     settings: &Settings,
@@ -26,7 +28,7 @@ pub(super) fn explain(
     let hinges = obstacles.iter().find(|obstacle| matches!(obstacle, Obstacle::Hinges(_))).copied();
     let (mut troubles, mut advice) = match end {
         End::Interrupted => return "interrupted".to_owned(),
-        End::AfterFault => return "the search ended early because another check fails; mend that one first".to_owned(),
+        End::AfterFault => return AFTER_FAULT.to_owned(),
         _ if obstacles.contains(&Obstacle::Internal) => return INTERNAL.to_owned(),
         _ if hinges.is_some() => return hinges.into_iter().map(|hinges| describe(image, hinges).0).collect(),
         End::OutOfTime => {

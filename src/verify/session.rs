@@ -7,6 +7,7 @@ use super::audit::{self, Audit};
 use super::goals::Subject;
 use super::ledger::Ledger;
 use super::portfolio::{Decision, Portfolio};
+use super::strict::StrictSearch;
 use super::{Answer, End, Recording, Settings, Story, Verdict, reason};
 use crate::deadline::OutOfTime;
 use crate::image::Image;
@@ -52,24 +53,25 @@ impl<'s> Session<'s> {
         Self { image, questions, problem, settings, subjects, owners, answers, ledger, started }
     }
 
-    pub fn answer(mut self) -> Vec<Answer> {
+    pub fn answer(mut self, mut strict: Option<&mut StrictSearch>) -> Vec<Answer> {
         let mut portfolio = Portfolio::new(self.problem, self.settings.strategy, false);
         let mut audit = Audit::new(self.image, self.problem.program, self.settings, &self.questions.checks);
-        let end = self.run(&mut portfolio, &mut audit);
+        let end = self.run(&mut portfolio, &mut audit, strict.as_deref_mut());
         self.finish(&portfolio, end);
-        let budget = audit::LEAST_BUDGET + portfolio.spent / 4;
+        let spent = portfolio.spent;
         if end == End::NothingLeft && portfolio.rules_out_stops() {
             audit.rule_out_stops();
         }
         // Its memory is the audit's now.
         drop(portfolio);
         self.raise_doubts(&mut audit, rests_on_whole_runs);
-        audit.settle(budget, self.settings.max_bytes);
+        audit.settle(audit::LEAST_BUDGET + spent / 4, self.settings.max_bytes);
+        strict.into_iter().for_each(|strict| strict.finish(spent, self.has_fault()));
         self.add_warnings(&audit);
         self.answers
     }
 
-    fn run(&mut self, portfolio: &mut Portfolio, audit: &mut Audit) -> End {
+    fn run(&mut self, portfolio: &mut Portfolio, audit: &mut Audit, mut strict: Option<&mut StrictSearch>) -> End {
         let (mut first_fault, mut is_audited) = (None, false);
         while let Some(round) = portfolio.round(&self.ledger.open()) {
             let in_time =
@@ -77,9 +79,10 @@ impl<'s> Session<'s> {
             if in_time.is_err() {
                 return End::at(&self.settings.deadline);
             }
-            let checks = self.questions.checks.len();
-            if self.answers[..checks].iter().any(|answer| answer.verdict == Verdict::Fails) {
-                let mut of_properties = self.subjects[checks..].iter().flat_map(|subject| &subject.goals);
+            strict.iter_mut().for_each(|strict| strict.keep_up_with(portfolio.spent));
+            if self.has_fault() || strict.as_ref().is_some_and(|strict| strict.has_fault()) {
+                let mut of_properties =
+                    self.subjects[self.questions.checks.len()..].iter().flat_map(|subject| &subject.goals);
                 if portfolio.spent > 2 * *first_fault.get_or_insert(portfolio.spent) + GRACE_AFTER_FAULT
                     && !of_properties.any(|&goal| self.ledger.is_open(goal))
                 {
@@ -92,6 +95,10 @@ impl<'s> Session<'s> {
             }
         }
         End::NothingLeft
+    }
+
+    fn has_fault(&self) -> bool {
+        self.answers[..self.questions.checks.len()].iter().any(|answer| answer.verdict == Verdict::Fails)
     }
 
     fn accept(&mut self, decision: Decision) -> Result<(), OutOfTime> {

@@ -70,6 +70,8 @@ pub struct Story {
     pub lines: Vec<Line>,
     /// Where the run ends and the calls that led there, innermost first, each with the interrupt that cut in on it.
     pub stack: Vec<(Location, Option<Event>)>,
+    /// The last step in the user's code, which stands for a call that has been inlined.
+    last_of_users: Option<Location>,
     /// The bytes that each of those holds on the stack.
     pub frame_bytes: Vec<u16>,
     /// The room of that stack, if it is a task's.
@@ -118,6 +120,7 @@ impl Story {
             power_on,
             lines,
             stack,
+            last_of_users: teller.last_of_users(&replay),
             frame_bytes,
             task: replay.task,
             violation: teller.violation(&replay),
@@ -139,13 +142,11 @@ impl Story {
             .map(|(watch, &value)| (watch.name.as_str(), number(watch, value)))
     }
 
-    /// The innermost place that has a source line, or else the innermost.
+    /// The innermost place in the user's code, or else the innermost that has a source line, or else the innermost.
     pub fn scene(&self) -> &Location {
-        self.stack
-            .iter()
-            .map(|(location, _)| location)
-            .find(|location| location.source.is_some())
-            .unwrap_or(&self.stack[0].0)
+        let frames = || self.stack.iter().map(|(location, _)| location);
+        let users = frames().find(|location| location.is_users()).or(self.last_of_users.as_ref());
+        users.or_else(|| frames().find(|location| location.source.is_some())).unwrap_or(&self.stack[0].0)
     }
 }
 
@@ -300,6 +301,11 @@ impl Teller<'_> {
                 (answer.value != 0).then(|| format!("{} ends in an unusual way", event.name()))
             }
         }
+    }
+
+    fn last_of_users(&self, replay: &Replay) -> Option<Location> {
+        let places: IndexSet<Pc> = replay.moments.iter().rev().map(|moment| moment.pc).collect();
+        places.into_iter().map(|pc| locate(self.image, pc)).find(Location::is_users)
     }
 
     fn stack(&self, replay: &Replay) -> (Vec<(Location, Option<Event>)>, Vec<u16>) {

@@ -6,7 +6,7 @@
 use super::notice;
 use super::{Outlook, Write, window};
 use crate::chip::registers::*;
-use crate::chip::{EEPROM_BYTES, Event, Machine, Space, Stop, Unmodelled};
+use crate::chip::{Dropped, EEPROM_BYTES, Event, Machine, Space, Stop, Unmodelled};
 use crate::domain::Value;
 
 const MODE: u8 = EEPM1.mask() | EEPM0.mask();
@@ -41,7 +41,7 @@ pub fn look<M: Machine>(m: &mut M, cell: Cell, mask: u8) {
 pub fn write<M: Machine>(m: &mut M, write: Write<M::Byte>) -> Result<(), Stop> {
     match write.cell() {
         EECR => return write_control(m, write),
-        EEARL | EEARH if is_busy(m) => {}
+        EEARL | EEARH if is_busy(m) => m.drops(Dropped::Busy, 0xFF.into()),
         _ => write.store(m),
     }
     Ok(())
@@ -50,6 +50,12 @@ pub fn write<M: Machine>(m: &mut M, write: Write<M::Byte>) -> Result<(), Stop> {
 fn write_control<M: Machine>(m: &mut M, write: Write<M::Byte>) -> Result<(), Stop> {
     let is_busy = is_busy(m);
     m.set_bits(EECR, if is_busy { EERIE.mask() } else { EERIE.mask() | MODE }, write.value);
+    if is_busy {
+        m.drops(Dropped::Busy, write.value.masked(EERE.mask()));
+    } else {
+        let closed = !m.get(EECR).bit(EEMPE.index);
+        m.drops(Dropped::Sequence, write.value.bit(EEPE.index) & closed);
+    }
     if !is_busy && write.has(m, EEPE) && m.test(EEMPE) {
         program(m)?;
     } else if !is_busy && write.has(m, EERE) {

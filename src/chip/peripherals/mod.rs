@@ -24,7 +24,7 @@ pub mod window;
 
 use super::pace::BREATH;
 use super::registers::*;
-use super::{Event, EventSet, Machine, Program, Stop, Unmodelled};
+use super::{Dropped, Event, EventSet, Machine, Program, Stop, Unmodelled};
 use crate::domain::Value;
 use timer::{TIMER0, TIMER1, TIMER2, Timer};
 
@@ -235,7 +235,7 @@ fn route<M: Machine>(m: &mut M, program: &Program, write: Write<M::Byte>) -> Res
 
 fn deliver<M: Machine>(m: &mut M, program: &Program, write: Write<M::Byte>) -> Result<(), Stop> {
     match Owner::of_register(write.cell()) {
-        owner if owner.is_gated(m) => {}
+        owner if owner.is_gated(m) => m.drops(Dropped::Unpowered, 0xFF.into()),
         Owner::Ports => ports::write(m, program, write),
         Owner::External => external::write(m, write),
         Owner::Timer(timer) => timer_registers::write(m, program, timer, write)?,

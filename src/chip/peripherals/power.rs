@@ -8,7 +8,7 @@ use super::timer_registers::retime;
 use super::{Write, adc, external, restart, timer_async, window};
 use crate::chip::hidden::{ASLEEP, FACTORY_CALIBRATION, RECALIBRATED};
 use crate::chip::registers::*;
-use crate::chip::{Event, EventSet, Machine, Program, Question, Stop, Unmodelled};
+use crate::chip::{Dropped, Event, EventSet, Machine, Program, Question, Stop, Unmodelled};
 use crate::domain::{Value, ones};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -186,6 +186,9 @@ fn write_clock_prescaler<M: Machine>(m: &mut M, write: Write<M::Byte>) {
     } else if value & CLKPCE.mask() == 0 && is_open {
         m.set(CLKPR, value.into());
         window::close(m, CLKPCE);
+    } else if !is_open {
+        let old = m.get(CLKPR);
+        m.drops(Dropped::Sequence, old ^ value.into());
     }
 }
 
@@ -203,6 +206,9 @@ fn write_control<M: Machine>(m: &mut M, program: &Program, write: Write<M::Byte>
             return Err(Unmodelled::MovedVectors.into());
         }
         m.put(IVSEL, moves);
+    } else {
+        let old = m.get(MCUCR);
+        m.drops(Dropped::Sequence, (write.value & !old).masked(IVSEL.mask()));
     }
     window::close(m, IVCE);
     Ok(())

@@ -6,7 +6,7 @@ use super::timer::{TIMER1, Timer, Top, is_at_most};
 use super::{Outlook, Write, flagged_in, look_at_flags, reconfigure, restart, timer_async};
 use crate::chip::hidden::{CAPTURED, TEMP, TIMER2_UNSOUND};
 use crate::chip::registers::*;
-use crate::chip::{Event, Machine, Program, Stop, Unmodelled};
+use crate::chip::{Dropped, Event, Machine, Program, Stop, Unmodelled};
 use crate::domain::Value;
 
 /// How many instructions may lie between the two writes that set up a mode: enough to read and modify the second.
@@ -175,8 +175,11 @@ fn start_from<M: Machine>(m: &mut M, timer: &Timer, count: [M::Byte; 2], Start {
 fn write_level<M: Machine>(m: &mut M, timer: &Timer, cell: Cell, mut value: [M::Byte; 2]) {
     let Some(mode) = timer.mode(m) else { return set_word(m, timer, cell, value) };
     match mode.top {
-        top if cell == ICR1L && top != Top::Register(ICR1L) => return,
-        Top::Fixed(top) => value[1] = value[1].masked((top >> 8) as u8),
+        top if cell == ICR1L && top != Top::Register(ICR1L) => return m.drops(Dropped::NotTop, value[0] | value[1]),
+        Top::Fixed(top) => {
+            m.drops(Dropped::Masked, value[1].masked(!(top >> 8) as u8));
+            value[1] = value[1].masked((top >> 8) as u8);
+        }
         _ => {}
     }
     if mode.is_pwm && cell == timer.compare[0] && m.is_revised() {

@@ -6,7 +6,7 @@
 use super::{Outlook, Write, reconfigure, window};
 use crate::chip::hidden::WATCHDOG_FRESH;
 use crate::chip::registers::*;
-use crate::chip::{Event, EventSet, Machine};
+use crate::chip::{Dropped, Event, EventSet, Machine};
 use crate::domain::Value;
 
 const EVENTS: EventSet = EventSet::of(&[Event::WDT, Event::WATCHDOG_RESET]);
@@ -41,6 +41,10 @@ pub fn write<M: Machine>(m: &mut M, write: Write<M::Byte>) {
     }
     let (is_open, asks_change, enables) = (m.test(WDCE), write.has(m, WDCE), write.has(m, WDE));
     let was_stopped = !m.test(WDE) && !m.test(WDIE);
+    if !(is_open || asks_change && enables) {
+        let old = m.get(WDTCSR);
+        m.drops(Dropped::Sequence, (write.value & !old).masked(PRESCALER) | (old & !write.value).masked(WDE.mask()));
+    }
     m.put(WATCHDOG_FRESH, was_stopped && asks_change && enables);
     reconfigure(m, [Event::WDT], |m| m.set_bits(WDTCSR, WDIE.mask(), write.value));
     write.clear_flag(m, Event::WDT);
@@ -57,6 +61,8 @@ pub fn write<M: Machine>(m: &mut M, write: Write<M::Byte>) {
     } else if is_open && !m.test(WDRF) {
         m.put(WDE, false);
         m.progress(Event::WATCHDOG_RESET.into());
+    } else if is_open {
+        m.drops(Dropped::ResetFlag, WDE.mask().into());
     }
     if asks_change && enables {
         window::open(m, WDCE);

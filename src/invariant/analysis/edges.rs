@@ -42,7 +42,7 @@ impl Analysis {
     /// The edge over the function that the machine has just entered. If a summary is lacking, it has to wait.
     fn leap(&mut self, run: &mut Run, index: usize) -> Edge {
         let (pc, context, links, split) = (run.m.pc, run.m.context, run.m.memory.links, run.argument_to_split());
-        let steps = vec![Hint { handlers: Some(run.in_force.clone()), ..Hint::default() }];
+        let steps = vec![Hint { handlers: Some(run.in_force.clone()), split, ..Hint::default() }];
         let (mut calls, mut successors) = (Vec::new(), Vec::new());
         let restore = |run: &mut Run| {
             run.m.memory.undo(links);
@@ -72,7 +72,7 @@ impl Analysis {
                 restore(run);
             }
         }
-        Edge { steps, successors, leap: Some(Box::new(Leap { split, calls })) }
+        Edge { steps, successors, leap: Some(Box::new(Leap { calls })) }
     }
 
     /// Stores the states in which the handlers start that are not summarised.
@@ -111,7 +111,7 @@ impl Analysis {
             let (pc, context, links) = (run.m.pc, run.m.context, run.m.memory.links);
             let handlers = (steps.is_empty() || !Arc::ptr_eq(&in_force, &run.in_force)).then(|| run.in_force.clone());
             handlers.iter().for_each(|handlers| in_force = handlers.clone());
-            let mut hint = Hint { tested: 0, splits_pointer: false, handlers };
+            let mut hint = Hint { handlers, split: run.m.tracking.split_at(pc), ..Hint::default() };
             run.m.memory.journal.clear();
             if !run.unsummarised().is_empty() && run.is_interruptible() {
                 self.let_cut_in(run, successors)?;

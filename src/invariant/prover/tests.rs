@@ -207,6 +207,7 @@ fn a_function_has_to_keep_to_its_summary() {
     assert_eq!(in_calls(&without(Cell(0x100), false)), Err(Trespass));
     assert_eq!(in_calls(&without(Cell(0x101), true)), Err(Trespass));
     assert_eq!(in_calls(&|call| call.exits.clear()), Err(MalformedEdge));
+    assert_eq!(in_calls(&|call| (call.exits, _) = (vec![0], call.nodes.truncate(1))), Err(MalformedEdge));
     assert_eq!(in_calls(&|call| call.nodes[0].pc = Pc::RESET), Err(Unsummarised));
     assert_eq!(in_calls(&|call| call.nodes[0].state.links[3] = Cell(0x100)), Err(Unsummarised));
     assert_eq!(in_calls(&|call| call.nodes.iter_mut().for_each(|node| node.edge.successors.clear())), Err(Uncovered));
@@ -221,6 +222,13 @@ fn a_handler_that_is_followed_has_to_start_in_a_stored_state() {
         proof.main.nodes.iter_mut().filter(|node| node.pc == Pc::new(2)).for_each(|node| node.pc = Pc::new(3));
     };
     assert_eq!(checked(source, &["AG !PORTB.0"], lose_entries), Err(Rejection::Unsummarised));
+}
+
+#[test]
+fn an_interrupt_that_stops_the_core_still_makes_a_half_written_sp_count() {
+    let source = "zero: rjmp @main; .org 2; rjmp @zero; main: ldi r16, 0x07; ldi r17, 0xf0; out SPH, r16; out SPL, r17
+        sbi EIMSK, 0; sei; ldi r16, 0x08; ldi r17, 0x00; out SPL, r17; out SPH, r16; end: rjmp @end";
+    assert_eq!(checked(source, &["AG !PORTB.0"], |_| {}), Ok(Some(0x8FF - 0x700)));
 }
 
 /// Main and a handler act on two variables, and main also calls two functions that do, from many places.

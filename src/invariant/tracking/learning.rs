@@ -5,10 +5,11 @@
 use super::{Alarm, Tracked, Tracking};
 use crate::chip::alu::AluOp;
 use crate::chip::registers::{SPH, SPL};
-use crate::chip::{Event, Instruction, Pc, Program};
+use crate::chip::{Cell, Event, Instruction, Pc, Program};
 use crate::code::flow::Flow;
 use crate::invariant::slot::Tag;
 use crate::temporal::Conclusion;
+use rustc_hash::FxHashMap;
 
 /// How far before an alarm states are kept wholly apart: enough for a clamp on a 16-bit number.
 const UNMERGED_DISTANCE: usize = 24;
@@ -38,6 +39,23 @@ impl Tracking {
             pending.extend(sources.remove(&tag).unwrap_or_default());
         }
         is_new
+    }
+
+    /// Has the one byte that some culprits are made from taken value by value, if there is just one. Sets lose the tie
+    /// between `key` and the `key - '0'` that is tested.
+    fn split_load(&mut self, mut pending: Vec<Tag>, program: &Program) -> bool {
+        let (mut sources, mut loads) = (self.sources(), FxHashMap::default());
+        while let Some(tag) = pending.pop() {
+            let load = self.clues.homes.get(&tag).map(|&(_, pc)| (pc, program.at(pc)));
+            if let Some((pc, Instruction::In { rd, .. } | Instruction::Lds { rd, .. } | Instruction::Ld { rd, .. })) =
+                load
+            {
+                loads.insert(program.after(pc), Cell::r(rd));
+            } else {
+                pending.extend(sources.remove(&tag).unwrap_or_default());
+            }
+        }
+        loads.len() == 1 && loads.into_iter().all(|(pc, register)| self.split_loads.insert(pc, register).is_none())
     }
 
     /// The values that have made a step fork at some addresses.
@@ -79,6 +97,16 @@ impl Tracking {
             || alarms.iter().fold(false, |is_new, alarm| self.keep_apart_before(alarm[0], flow) | is_new)
             || culprits.iter().any(|tags| self.track_cone(tags.clone(), |_| true))
             || self.split_routines(culprits[..2].concat())
+    }
+
+    /// The culprits are the pointers at some places, and then as for any alarm.
+    pub fn learn_from_doubts(&mut self, places: &[Pc], program: &Program, flow: &Flow) -> bool {
+        let alarms: Vec<Alarm> = places.iter().map(|&pc| vec![pc]).collect();
+        self.track_cone(self.forks_at(|pc| places.contains(&pc)), |_| true)
+            || places
+                .iter()
+                .fold(false, |is_new, &place| self.split_load(self.forks_at(|pc| pc == place), program) | is_new)
+            || self.learn_from_alarms(&alarms, flow)
     }
 
     /// The culprits are the vague atoms and the forks of cycles. What is not counted, such as a flag or a state, comes

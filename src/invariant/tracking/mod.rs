@@ -61,6 +61,8 @@ pub struct Tracking {
     routine_entries: FxHashMap<Pc, Pc>,
     /// The functions that are analysed for one value of their arguments' highest vague byte at a time.
     split: FxHashSet<Pc>,
+    /// The places at which a byte that has just been loaded is taken value by value.
+    split_loads: FxHashMap<Pc, Cell>,
     /// For each instruction, whether it is in a counted loop of pure arithmetic, whose values are too many to track.
     is_in_routine: Vec<bool>,
     /// The addresses that have run into their cap in this attempt, and those whose cap has been lifted.
@@ -99,6 +101,7 @@ impl Tracking {
             unsummarised: EventSet::NONE,
             routine_entries: routine_entries(program, &is_in_routine),
             split: FxHashSet::default(),
+            split_loads: FxHashMap::default(),
             is_in_routine,
             capped: FxHashSet::default(),
             uncapped: FxHashSet::default(),
@@ -164,6 +167,11 @@ impl Tracking {
 
     pub fn follows_handlers(&self) -> bool {
         !self.unsummarised.is_empty()
+    }
+
+    #[inline]
+    pub fn split_at(&self, pc: Pc) -> Option<Cell> {
+        self.split_loads.get(&pc).copied()
     }
 
     pub fn splits_argument(&self, function: Pc) -> bool {

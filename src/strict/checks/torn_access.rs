@@ -1,0 +1,199 @@
+//! `torn-access`: a handler cuts in between the bytes of a number, and someone uses the mixed value.
+//!
+//! Invariant: a proof shows more, namely that no number is touched at all where a handler that shares it can cut in.
+
+use crate::chip::hidden::TEMP;
+use crate::chip::registers::{ICR1L, OCR1AL, OCR1BL, SPH, SPL, SREG, TCNT1L};
+use crate::chip::{Cell, Instruction, Operand, Pc};
+use crate::spec::Strict;
+use crate::strict::atlas::Object;
+use crate::strict::derivations::{Derivation, Derivations};
+use crate::strict::shadow::{Sentinel, Shared};
+use crate::strict::step::Interference;
+use crate::strict::step::{Log, Step};
+
+/// The bytes of one access follow each other within so many steps.
+const LONGEST_ACCESS: u8 = 16;
+
+/// A load or a store of a number that has got to some of its bytes.
+#[derive(Clone)]
+struct Access {
+    number: Object,
+    is_store: bool,
+    steps_left: u8,
+    /// A bit for each byte that it has got to, and those bytes as it has seen or left them.
+    done: u8,
+    bytes: u64,
+    /// The values that the number has had meanwhile.
+    wholes: Vec<u64>,
+    /// The handler that has cut in and got at it, with the value that it then had.
+    cut: Option<(Pc, u64)>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Reading {
+    /// It is from the access that is under way.
+    Fresh,
+    Whole,
+    Torn {
+        mixed: u64,
+        handler: Pc,
+    },
+}
+
+#[derive(Clone, Default)]
+pub struct TornAccess {
+    accesses: Vec<Access>,
+    copies: Derivations<Reading>,
+}
+
+/// The registers of timer 1 whose halves meet in TEMP.
+fn is_by_way_of_temp(number: Object) -> bool {
+    [TCNT1L, ICR1L, OCR1AL, OCR1BL].contains(&Cell(number.start))
+}
+
+fn number_at(step: &Step, cell: Cell) -> Option<Object> {
+    let pair = Object { start: cell.0 & !1, end: (cell.0 & !1) + 2 };
+    match cell {
+        SPL | SPH => step.stored().map(|_| Object { start: SPL.0, end: SPH.0 + 1 }),
+        _ if is_by_way_of_temp(pair) => (step.stored().is_some() || pair.start < OCR1AL.0).then_some(pair),
+        _ => step.atlas.scalar(cell),
+    }
+}
+
+/// Whether handlers get at a number in a way that can tear a load or a store of it.
+fn disturbs(handlers: &Interference, number: Object, is_store: bool) -> bool {
+    match Cell(number.start) {
+        SPL => true,
+        _ if is_by_way_of_temp(number) => handlers.changes(TEMP),
+        _ => {
+            number.cells().any(|cell| handlers.changes(Cell(cell)) || (is_store && handlers.read.contains(cell.into())))
+        }
+    }
+}
+
+fn value_of(step: &Step, number: Object) -> u64 {
+    number.cells().rev().fold(0, |value, cell| value << 8 | u64::from((step.values)(Cell(cell)).min()))
+}
+
+impl TornAccess {
+    /// Takes in the load or the store of one byte.
+    fn access(&mut self, step: &Step, cell: Cell, number: Object, log: &mut Log) {
+        let (is_store, index, whole) = (step.stored().is_some(), cell.0 - number.start, value_of(step, number));
+        let known =
+            self.accesses.iter().position(|access| access.number == number).map(|at| self.accesses.swap_remove(at));
+        let mut access =
+            known.filter(|access| access.is_store == is_store && access.done >> index & 1 == 0).unwrap_or_else(|| {
+                self.relabel(number, |reading| (reading == Reading::Fresh).then_some(Reading::Whole));
+                Access { number, is_store, steps_left: 0, done: 0, bytes: 0, wholes: vec![whole], cut: None }
+            });
+        let byte = (step.values)(step.stored().unwrap_or(cell)).min();
+        access.bytes |= u64::from(byte) << (8 * index);
+        (access.done, access.steps_left) = (access.done | 1 << index, LONGEST_ACCESS);
+        if let Some(holder) = step.loaded() {
+            self.copies.add(Derivation { holder, source: Cell(number.start), state: Reading::Fresh });
+        }
+        if u32::from(number.bytes()) != access.done.count_ones() {
+            return self.accesses.push(access);
+        }
+        let Some((handler, seen)) = access.cut else { return };
+        let is_temp = is_by_way_of_temp(number);
+        if is_store && (is_temp || (seen != access.wholes[0] && seen != access.bytes)) {
+            let name = if number.start == SPL.0 { "the stack pointer".to_owned() } else { name_of(step, number) };
+            let text = || match is_temp {
+                true => format!("the high byte for {name} is lost between the writes of its halves"),
+                false => format!(
+                    "{name} is half written, and holds {seen:#x} instead of {:#x} or {:#x}",
+                    access.wholes[0], access.bytes
+                ),
+            };
+            let alarm = log.raise(Strict::TornAccess, step, text);
+            (alarm.subject, alarm.related) =
+                (Some(number.start), Some((", because of an interrupt that is served", handler)));
+        } else if !is_store && (is_temp || !access.wholes.contains(&access.bytes)) {
+            self.relabel(number, |reading| {
+                (reading == Reading::Fresh).then_some(Reading::Torn { mixed: access.bytes, handler })
+            });
+        }
+    }
+
+    fn relabel(&mut self, number: Object, label: impl Fn(Reading) -> Option<Reading>) {
+        let copies = self.copies.0.iter_mut().filter(|copy| copy.source.0 == number.start);
+        copies.for_each(|copy| copy.state = label(copy.state).unwrap_or(copy.state));
+    }
+
+    /// Raises an alarm if a mixed value decides a branch, an address or an output.
+    fn watch_use(&mut self, step: &Step, log: &mut Log) {
+        use Instruction::*;
+        let is_torn = |copy: &Derivation<Reading>| matches!(copy.state, Reading::Torn { .. });
+        let Some(Derivation { source, .. }) = self.copies.0.iter().copied().find(is_torn) else { return };
+        let is_copy = |register| self.copies.of(Cell::r(register)).any(|copy| copy.source == source);
+        let user = match step.instruction {
+            // Two readings are held against each other to see whether they are whole.
+            Alu { rd, operand: Operand::Register(rr), .. } | Cpse { rd, rr }
+                if rd != rr && is_copy(rd) && is_copy(rr) && is_retry(step) =>
+            {
+                return self.copies.0.retain(|copy| copy.source != source);
+            }
+            Branch { .. } => SREG,
+            SkipOnBit { rr, .. } | Cpse { rd: rr, .. } => Cell::r(rr),
+            _ => {
+                let output = step.stored().filter(|_| step.addresses.iter().any(|cell| cell.is_peripheral()));
+                let Some(user) = output.or(step.pointer()) else { return };
+                user
+            }
+        };
+        let used = self.copies.of(user).find(is_torn);
+        if let Some(Derivation { source, state: Reading::Torn { mixed, handler }, .. }) = used {
+            let name = name_of(step, Object { start: source.0, end: source.0 });
+            let text = || format!("it uses {mixed:#x} for {name}, whose bytes were read before and after a change");
+            let alarm = log.raise(Strict::TornAccess, step, text);
+            (alarm.subject, alarm.related) = (Some(source.0), Some(("", handler)));
+            self.copies.0.retain(|copy| copy.source != source);
+        }
+    }
+}
+
+/// Whether the step compares, and not merely subtracts.
+fn is_retry(step: &Step) -> bool {
+    !matches!(step.instruction, Instruction::Alu { op, .. } if op.keeps_result())
+}
+
+fn name_of(step: &Step, number: Object) -> String {
+    let name = step.atlas.name(Cell(number.start));
+    if is_by_way_of_temp(number) { name.replace("L`", "`") } else { name }
+}
+
+impl Sentinel for TornAccess {
+    #[inline]
+    fn watch(&mut self, step: &Step, _: &Shared, log: &mut Log) {
+        let numbers = step.addresses.iter().filter_map(|&cell| Some((cell, number_at(step, cell)?)));
+        if !step.is_exact {
+            let is_open = |(_, number)| {
+                step.interference.is_some_and(|handlers| disturbs(handlers, number, step.stored().is_some()))
+            };
+            if let Some((_, number)) = numbers.clone().find(|&access| is_open(access)) {
+                log.raise(Strict::TornAccess, step, String::new).subject = Some(number.start);
+            }
+            return;
+        }
+        for access in &mut self.accesses {
+            access.steps_left -= 1;
+            if let Some(handlers) =
+                step.interference.filter(|handlers| disturbs(handlers, access.number, access.is_store))
+            {
+                let whole = value_of(step, access.number);
+                access.wholes.push(whole);
+                access.cut = Some((handlers.handler, whole));
+            }
+        }
+        // An access that turns interrupts off half way is taken for two.
+        let is_over = matches!(step.instruction, Instruction::WriteFlag { index: 7, on: false });
+        self.accesses.retain(|access| access.steps_left > 0 && !is_over);
+        self.watch_use(step, log);
+        self.copies.follow(step, |reading| matches!(reading, Reading::Torn { .. }));
+        numbers
+            .filter(|_| step.loaded().or(step.stored()).is_some())
+            .for_each(|(cell, number)| self.access(step, cell, number, log));
+    }
+}

@@ -1,0 +1,225 @@
+//! Shows the sentinels the steps of a checked proof, until their shadows cover all runs.
+//!
+//! Invariant: a node's alarms are those of the last walk along its edge, which started from its final shadow. A handler
+//! and what it cuts in on take over each other's shadows of the cells that its summary lists.
+
+use super::atlas::Atlas;
+use super::checks::ignored_write;
+use super::shadow::Shadow;
+use super::step::{Alarm, DATA_CELLS, Interference, Log, Step, list_addresses, software_bits};
+use crate::chip::{Cell, Instruction, Pc};
+use crate::problem::Problem;
+use crate::proof::{Body, Failure, Handler, Proof, Rerun, Walk};
+use crate::sets::{Arithmetic, Sets};
+use crate::spec::Strict;
+use fixedbitset::FixedBitSet;
+use indexmap::IndexMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+/// What a walk costs, for each step and each node; see `Engine::advance`.
+const NANOS_PER_STEP: u64 = 300;
+const NANOS_PER_NODE: u64 = 3000;
+/// A shadow with a page or two of its own.
+const BYTES_PER_NODE: usize = size_of::<Shadow>() + 1500;
+
+/// The main program or a handler.
+struct Part<'p> {
+    handler: Option<&'p Handler>,
+    body: &'p Body,
+    shadows: Vec<Option<Box<Shadow>>>,
+    alarms: FxHashMap<usize, Vec<Alarm>>,
+    /// For a handler: the cells of RAM that it reads and writes, its shadows at both ends, and the nodes that rely on it.
+    shared: [Vec<Cell>; 2],
+    ends: [Shadow; 2],
+    users: BTreeSet<(usize, usize)>,
+}
+
+pub struct Inspector<'i> {
+    atlas: &'i Atlas<'i>,
+    /// What stands in the way of a proof: the latest alarms of the checks that no inspection has cleared.
+    pub doubts: Option<Vec<Alarm>>,
+    /// The checks whose doubts need no more work.
+    pub settled: Vec<Strict>,
+    pub nanos: u64,
+}
+
+struct Inspection<'n, 'p> {
+    atlas: &'n Atlas<'n>,
+    parts: IndexMap<*const Handler, Part<'p>, FxBuildHasher>,
+    /// Handlers first, since the main program's shadows depend on theirs.
+    queue: BTreeSet<(std::cmp::Reverse<usize>, usize)>,
+    interferences: FxHashMap<*const Arc<Handler>, Arc<Interference>>,
+    shared_cells: FixedBitSet,
+    log: Log,
+    addresses: Vec<Cell>,
+    nanos: u64,
+}
+
+impl<'p> Part<'p> {
+    fn new(handler: Option<&'p Handler>, body: &'p Body) -> Self {
+        let in_ram = |cells: &[(Cell, _)]| cells.iter().map(|&(cell, _)| cell).filter(|cell| cell.is_sram()).collect();
+        let shared = handler.map_or_else(Default::default, |handler| [in_ram(&handler.reads), in_ram(&handler.writes)]);
+        let (alarms, ends, users) = Default::default();
+        Self { handler, body, shadows: vec![None; body.nodes.len()], alarms, shared, ends, users }
+    }
+}
+
+impl<'i> Inspector<'i> {
+    pub fn new(atlas: &'i Atlas<'i>) -> Self {
+        Self { atlas, doubts: None, settled: Vec::new(), nanos: 0 }
+    }
+
+    /// Updates the doubts. Returns false if the proof is too large.
+    pub fn inspect(
+        &mut self,
+        problem: &Problem,
+        proof: &Proof,
+        (sets, arithmetic): (&mut Sets, &mut Arithmetic),
+        max_bytes: usize,
+    ) -> Result<bool, Failure> {
+        let mut inspection = Inspection::new(self.atlas, proof);
+        if inspection.parts.values().map(|part| part.body.nodes.len()).sum::<usize>() * BYTES_PER_NODE > max_bytes {
+            return Ok(false);
+        }
+        let mut walk = Walk::new(problem, proof, sets, arithmetic);
+        while let Some((std::cmp::Reverse(part), node)) = inspection.queue.pop_first() {
+            inspection.visit(&mut walk, part, node)?;
+        }
+        self.nanos += inspection.nanos;
+        let mut found: Vec<Alarm> =
+            inspection.parts.into_values().flat_map(|part| part.alarms.into_values()).flatten().collect();
+        found.sort_by_key(|alarm| (alarm.check, alarm.pc, alarm.subject));
+        found.dedup();
+        // What one proof has shown stays true.
+        found.retain(|new| self.doubts.as_ref().is_none_or(|old| old.iter().any(|old| old.check == new.check)));
+        self.doubts = Some(found);
+        Ok(true)
+    }
+}
+
+impl<'n, 'p> Inspection<'n, 'p> {
+    fn new(atlas: &'n Atlas<'n>, proof: &'p Proof) -> Self {
+        let mut parts = IndexMap::<_, _, FxBuildHasher>::from_iter([(std::ptr::null(), Part::new(None, &proof.main))]);
+        let (mut next, mut shared_cells) = (0, FixedBitSet::with_capacity(DATA_CELLS));
+        while let Some((_, &Part { body, .. })) = parts.get_index(next) {
+            let lists = body.nodes.iter().flat_map(|node| &node.edge.steps).filter_map(|hint| hint.handlers.as_deref());
+            for handler in lists.flatten() {
+                parts.entry(Arc::as_ptr(handler)).or_insert_with(|| {
+                    shared_cells.extend(handler.writes.iter().map(|(cell, _)| cell.index()));
+                    Part::new(Some(handler), &handler.body)
+                });
+            }
+            next += 1;
+        }
+        let (queue, interferences, log, addresses, nanos) = Default::default();
+        let mut inspection = Self { atlas, parts, queue, interferences, shared_cells, log, addresses, nanos };
+        (0..inspection.parts.len()).for_each(|part| inspection.start(part));
+        inspection
+    }
+
+    fn start(&mut self, part: usize) {
+        let Part { body, ends, handler, .. } = &self.parts[part];
+        let shadow = if handler.is_some() { ends[0].clone() } else { Shadow::at_reset(self.atlas.program) };
+        body.entries.iter().for_each(|&node| self.arrive(part, node, &shadow));
+    }
+
+    fn arrive(&mut self, part: usize, node: usize, shadow: &Shadow) {
+        let has_grown = match &mut self.parts[part].shadows[node] {
+            Some(known) => known.join(shadow),
+            unseen => unseen.replace(Box::new(shadow.clone())).is_none(),
+        };
+        self.queue.extend(has_grown.then_some((std::cmp::Reverse(part), node)));
+    }
+
+    fn visit(&mut self, walk: &mut Walk<'p>, part: usize, index: usize) -> Result<(), Failure> {
+        let Part { handler, body, shadows, .. } = &self.parts[part];
+        let (handler, body, Some(mut shadow)) = (*handler, *body, shadows[index].clone()) else { return Ok(()) };
+        let (mut entry, mut is_due) = (handler.is_some() && body.entries.contains(&index), true);
+        let dropped = walk.along(handler, body, index, &mut |m, handlers| {
+            let sp = m.sp().unwrap_or_default();
+            if std::mem::take(&mut entry) {
+                shadow.enter_handler(sp + 2);
+            }
+            if !handlers.is_empty() && std::mem::take(&mut is_due) {
+                self.exchange(&mut shadow, handlers, (part, index));
+            }
+            self.step(&mut shadow, m, handlers, handler.is_some());
+            let is_last = m.licence.as_ref().is_some_and(|licence| licence.entry_sp == sp + 2);
+            let instruction = m.program.at(m.pc);
+            if is_last && instruction == Instruction::Reti {
+                self.finish(part, &shadow);
+            }
+            // Other handlers may be in force next, or see other shadows.
+            is_due |= handlers.is_empty()
+                || !self.addresses.is_empty()
+                || instruction == Instruction::Ret
+                || instruction.is_call();
+        })?;
+        self.nanos += NANOS_PER_NODE;
+        let mut alarms = std::mem::take(&mut self.log.alarms);
+        alarms.extend(dropped.map(|(pc, why)| ignored_write::alarm(pc, "", why)));
+        match alarms.is_empty() {
+            true => self.parts[part].alarms.remove(&index),
+            false => self.parts[part].alarms.insert(index, alarms),
+        };
+        body.nodes[index].edge.successors.iter().for_each(|&next| self.arrive(part, next, &shadow));
+        Ok(())
+    }
+
+    fn step(&mut self, shadow: &mut Shadow, m: &Rerun, handlers: &[Arc<Handler>], is_in_handler: bool) {
+        let interference =
+            handlers.first().map(|first| self.interferences.entry(first).or_insert_with(|| interference(handlers)));
+        let (instruction, sp, values) = (m.program.at(m.pc), m.sp().unwrap_or_default(), |cell| m.members(cell));
+        list_addresses(instruction, sp, &values, &mut self.addresses);
+        let step = Step {
+            atlas: self.atlas,
+            pc: m.pc,
+            instruction,
+            sp,
+            is_exact: false,
+            is_in_handler,
+            addresses: &self.addresses,
+            values: &values,
+            interference: interference.map(|shared| &**shared),
+            shared_cells: Some(&self.shared_cells),
+        };
+        shadow.step(&step, &mut self.log);
+        self.nanos += NANOS_PER_STEP;
+    }
+
+    fn exchange(&mut self, shadow: &mut Shadow, handlers: &[Arc<Handler>], user: (usize, usize)) {
+        let parts: Vec<usize> =
+            handlers.iter().filter_map(|handler| self.parts.get_index_of(&Arc::as_ptr(handler))).collect();
+        for &part in &parts {
+            let Part { shared, ends, users, .. } = &mut self.parts[part];
+            shadow.join_cells(&ends[1], &shared[1]);
+            users.insert(user);
+        }
+        for part in parts {
+            let Part { shared, ends, .. } = &mut self.parts[part];
+            if ends[0].join_cells(shadow, &shared[0]) {
+                self.start(part);
+            }
+        }
+    }
+
+    fn finish(&mut self, part: usize, shadow: &Shadow) {
+        let Part { shared, ends, users, .. } = &mut self.parts[part];
+        if ends[1].join_cells(shadow, &shared[1]) {
+            self.queue.extend(users.iter().map(|&(part, node)| (std::cmp::Reverse(part), node)));
+        }
+    }
+}
+
+fn interference(handlers: &[Arc<Handler>]) -> Arc<Interference> {
+    let mut all = Interference::none(Pc::RESET);
+    for handler in handlers {
+        let in_data = |&&(cell, _): &&(Cell, _)| cell.index() < DATA_CELLS;
+        all.read.extend(handler.reads.iter().filter(in_data).map(|(cell, _)| cell.index()));
+        handler.writes.iter().filter(in_data).for_each(|&(cell, _)| all.changed[cell.index()] = software_bits(cell));
+        all.depth = all.depth.max(handler.depth);
+    }
+    Arc::new(all)
+}

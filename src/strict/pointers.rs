@@ -1,0 +1,261 @@
+//! What each pointer has been made to point at, and which cells of the stack no pointer may touch.
+//!
+//! Invariant: a pointer's target is the shade of its low byte. Where it is in doubt, it is `Mixed`, which no finding
+//! and no proof rests on.
+
+use super::atlas::Entry;
+use super::heap::{FIRST, Heap, Request};
+use super::layer::{Layer, Shade};
+use super::origins::{Making, is_near_static_data};
+use super::step::{Step, words};
+use crate::chip::alu::AluOp;
+use crate::chip::registers::SPL;
+use crate::chip::{Cell, Instruction, Operand, Pc, Pointer, RAMEND, SRAM_START};
+use crate::domain::ones;
+use std::ops::Range;
+
+/// A handler saves no more registers above its frame.
+const MOST_SAVED: u16 = 40;
+
+/// A constant, and the byte of flash that it has come from.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Origin {
+    pub base: u16,
+    source: u16,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub enum Target {
+    /// A number.
+    #[default]
+    None,
+    Static(Origin),
+    /// The sum of two constants that each may be an address, by where they have come from.
+    Sum([u16; 2]),
+    Frame {
+        top: u16,
+    },
+    Returned(Pc),
+    Block {
+        start: u16,
+        bytes: u16,
+        call: Pc,
+    },
+    Freed(Pc),
+    /// The negative of a pointer, by a digest of its target.
+    Negated(u16),
+    Mixed,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Guard {
+    #[default]
+    None,
+    /// A register that has been saved above a frame.
+    Saved,
+    Return,
+    /// A return address with a frame below it.
+    FrameReturn,
+}
+
+#[derive(Clone, Default)]
+pub struct Pointers {
+    pub targets: Layer<Target>,
+    pub guards: Layer<Guard>,
+}
+
+impl Shade for Guard {
+    fn join(self, other: Self) -> Self {
+        self.max(other)
+    }
+}
+
+impl Shade for Target {
+    /// A number that is used as a pointer is then held to the other's bounds, which is the stricter view.
+    fn join(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::None, one) | (one, Self::None) => one,
+            (Self::Freed(_), Self::Freed(_)) | (Self::Returned(_), Self::Returned(_)) => self,
+            (Self::Block { start, bytes, call }, Self::Block { start: same, bytes: other, .. }) if start == same => {
+                Self::Block { start, bytes: bytes.min(other), call }
+            }
+            _ if self == other => self,
+            _ => Self::Mixed,
+        }
+    }
+}
+
+impl Target {
+    fn is_constant(self) -> bool {
+        matches!(self, Self::Static(_) | Self::Sum(_))
+    }
+
+    fn negated(self) -> Self {
+        match self {
+            Self::None | Self::Mixed => self,
+            Self::Static(Origin { source, .. }) => Self::Negated(source),
+            Self::Frame { top: digest } | Self::Block { start: digest, .. } => Self::Negated(!digest),
+            _ => Self::Mixed,
+        }
+    }
+
+    fn plus(self, other: Self) -> Self {
+        use Target::*;
+        match (self, other) {
+            (None, one) | (one, None) => one,
+            (Negated(_), _) | (_, Negated(_)) if self.negated() == other || other.negated() == self => None,
+            // What is less than any address is an offset.
+            (Static(small), one @ Static(large)) | (one @ Static(large), Static(small))
+                if small.base < SRAM_START && large.base >= SRAM_START =>
+            {
+                one
+            }
+            (Static(a), Static(b)) => Sum([a.source.min(b.source), a.source.max(b.source)]),
+            (Sum(sources), Static(again)) | (Static(again), Sum(sources)) if sources.contains(&again.source) => {
+                Sum(sources)
+            }
+            (one @ (Frame { .. } | Returned(_) | Block { .. } | Freed(_)), constant)
+            | (constant, one @ (Frame { .. } | Returned(_) | Block { .. } | Freed(_)))
+                if constant.is_constant() =>
+            {
+                one
+            }
+            _ => Mixed,
+        }
+    }
+
+    fn minus(self, other: Self) -> Self {
+        match self {
+            Self::Frame { .. } | Self::Block { .. } if other.is_constant() => self,
+            _ => self.plus(other.negated()),
+        }
+    }
+}
+
+impl Pointers {
+    /// Takes in a step, of which the heap has not been told yet.
+    #[inline]
+    pub fn follow(&mut self, step: &Step, heap: &Heap) {
+        use Instruction::*;
+        let (site, targets) = (step.atlas.site(step.pc), &mut self.targets);
+        let origin = |base| Target::Static(Origin { base, source: step.pc.byte_address().0 as u16 });
+        match (step.instruction, site.making) {
+            (Ldi { rd, .. }, Some(Making::Address(base) | Making::Negated(base))) => {
+                targets.set(Cell::r(rd), origin(base))
+            }
+            (In { rd, .. }, Some(Making::Frame(reserved))) => self.make_frame(Cell::r(rd), step.sp + reserved),
+            (In { rd, port: SPL }, _) => targets.set(Cell::r(rd), Target::Frame { top: RAMEND }),
+            (Mov { rd, rr } | Movw { rd, rr }, _) => {
+                let halves = 0..if matches!(step.instruction, Movw { .. }) { 2 } else { 1 };
+                halves.for_each(|half| targets.set(Cell::r(rd + half), targets.get(Cell::r(rr + half))));
+            }
+            (Adiw { .. } | Sbiw { .. }, _) => {}
+            (Alu { op, rd, operand }, making) if op.keeps_result() => {
+                let own = targets.get(Cell::r(rd));
+                let result = match (op, operand, making) {
+                    (_, _, Some(Making::Address(base))) => own.plus(origin(base)),
+                    (_, _, Some(Making::Distance(base))) => distance(step, own, base),
+                    (AluOp::Add, Operand::Register(rr), _) => own.plus(targets.get(Cell::r(rr))),
+                    (AluOp::Sub, Operand::Register(rr), _) if rr != rd => {
+                        match step.atlas.site(step.pc.offset(-1)).making {
+                            Some(Making::Negated(_)) => own.plus(targets.get(Cell::r(rr))),
+                            _ => own.minus(targets.get(Cell::r(rr))),
+                        }
+                    }
+                    (AluOp::Com | AluOp::Neg, ..) => own.negated(),
+                    (AluOp::Inc | AluOp::Dec, ..) | (AluOp::Sub, Operand::Constant(_), _) => own,
+                    (AluOp::And | AluOp::Or, Operand::Register(rr), _) if rr == rd => own,
+                    _ => Target::None,
+                };
+                targets.set(Cell::r(rd), result);
+            }
+            (Lpm { rd, .. }, _) => targets.set(Cell::r(rd), from_flash(step)),
+            (Call { .. } | Icall, _) => self.push_return(step.sp, site.reserves),
+            (Ret | Reti, _) => self.pop_return(step, heap),
+            _ => match (step.loaded(), step.stored()) {
+                (Some(register), _) => targets.set(register, targets.load(step.addresses)),
+                (_, Some(register)) => targets.store(step.addresses, targets.get(register)),
+                _ => ones(site.touches.writes.into()).for_each(|number| targets.set(Cell(number as u16), Target::None)),
+            },
+        }
+        if matches!(step.instruction, Push { .. } | Pop { .. }) {
+            self.guards.store(step.addresses, Guard::None);
+        }
+    }
+
+    pub fn push_return(&mut self, sp: u16, is_padding: bool) {
+        self.release(sp.saturating_sub(1)..sp + 1);
+        self.guards.fill(sp.saturating_sub(1)..=sp, if is_padding { Guard::None } else { Guard::Return });
+    }
+
+    /// The cells have come onto the stack or left it.
+    pub fn release(&mut self, cells: Range<u16>) {
+        self.guards.fill(cells.clone(), Guard::None);
+        self.targets.fill(cells, Target::None);
+    }
+
+    fn make_frame(&mut self, pointer: Cell, top: u16) {
+        self.targets.set(pointer, Target::Frame { top });
+        if let Some(end) = (top + 1..top + MOST_SAVED).find(|&cell| self.guards.get(Cell(cell)) >= Guard::Return) {
+            self.guards.fill(top + 1..end, Guard::Saved);
+            self.guards.set(Cell(end), Guard::FrameReturn);
+        }
+    }
+
+    fn pop_return(&mut self, step: &Step, heap: &Heap) {
+        if self.guards.get(Cell(step.sp + 1)) == Guard::FrameReturn {
+            let tops = step.sp.saturating_sub(MOST_SAVED)..=step.sp;
+            let is_left = |target| matches!(target, Target::Frame { top } if tops.contains(&top));
+            self.targets.replace_all(|target| is_left(target).then_some(Target::Returned(step.pc)));
+        }
+        self.release(step.sp + 1..step.sp + 3);
+        heap.ending(step).into_iter().for_each(|request| self.serve(step, request));
+    }
+
+    fn serve(&mut self, step: &Step, Request { entry, bytes, old, .. }: Request) {
+        let ([start, last], call) = (step.span(FIRST), step.call_site());
+        let block = match last {
+            0 => Target::None,
+            _ if start == last => Target::Block { start, bytes: bytes[0], call },
+            _ => Target::Mixed,
+        };
+        let successor = match entry {
+            Entry::Realloc if last == 0 => None,
+            // The pointers to a block that has stayed where it was are as good as before.
+            Entry::Realloc if start != last || start == old[0] => Some(block),
+            _ => Some(Target::Freed(call)),
+        };
+        if let Some(successor) = successor.filter(|_| old[1] != 0) {
+            let is_meant = |target| matches!(target, Target::Block { start, .. } if (old[0]..=old[1]).contains(&start));
+            let successor = if old[0] == old[1] { successor } else { Target::Mixed };
+            self.targets.replace_all(|target| is_meant(target).then_some(successor));
+        }
+        if entry != Entry::Free {
+            self.targets.fill(
+                (start..last.saturating_add(bytes[0]).min(RAMEND)).filter(|_| step.is_exact && start != 0),
+                Target::None,
+            );
+            self.targets.set(FIRST, block);
+        }
+    }
+}
+
+/// What is left of a pointer when an address is taken from it.
+fn distance(step: &Step, own: Target, base: u16) -> Target {
+    match own {
+        Target::Static(origin) if step.atlas.object(origin.base) == step.atlas.object(base) => Target::None,
+        Target::Static(_) | Target::Sum(_) if base >= SRAM_START => Target::Mixed,
+        _ => own,
+    }
+}
+
+/// Initial values and tables hold pointers too.
+fn from_flash(step: &Step) -> Target {
+    let program = step.atlas.program;
+    let origin = |source: u16| {
+        let base = u16::from_le_bytes([program.byte(source), program.byte(source.wrapping_add(1))]);
+        let is_address = base >= SRAM_START && is_near_static_data(program, base);
+        if is_address { Target::Static(Origin { base, source }) } else { Target::None }
+    };
+    words(step.values, Pointer::Z.low()).map(origin).fold(Target::None, Target::join)
+}
