@@ -8,6 +8,7 @@ use crate::code::flow::Flow;
 use crate::code::liveness::{Touches, touches};
 use crate::image::{Image, Symbol, Type, TypeId};
 use crate::spec::Strict;
+use rustc_hash::FxHashSet;
 use std::ops::Range;
 
 /// The cores of libgcc's divisions, each with the first register and the bytes of its divisor.
@@ -67,6 +68,7 @@ pub struct Atlas<'a> {
     /// For each cell, the number of several bytes that it is part of.
     scalars: Vec<Option<Object>>,
     pub heap_end: Option<Cell>,
+    pub(super) main_loops: FxHashSet<Pc>,
 }
 
 impl Object {
@@ -161,7 +163,10 @@ impl<'a> Atlas<'a> {
         };
         let scalars = (0..).zip(&objects).map(scalar).collect();
         let heap_end = image.symbols.heap_bounds().map(|[_, end]| Cell(end)).filter(|end| end.next().is_sram());
-        Self { image, program, flow: Flow::new(program), sites, beyond: Site::default(), objects, scalars, heap_end }
+        let (beyond, main_loops) = Default::default();
+        let atlas =
+            Self { image, program, flow: Flow::new(program), sites, beyond, objects, scalars, heap_end, main_loops };
+        Self { main_loops: atlas.find_main_loops(), ..atlas }
     }
 
     #[inline]

@@ -4,9 +4,10 @@
 //! and what it cuts in on take over each other's shadows of the cells that its summary lists.
 
 use super::atlas::Atlas;
-use super::checks::ignored_write;
+use super::checks::{hang, ignored_write};
 use super::shadow::Shadow;
 use super::step::{Alarm, DATA_CELLS, Interference, Log, Step, list_addresses, software_bits};
+use crate::chip::registers::I;
 use crate::chip::{Cell, Instruction, Pc};
 use crate::problem::Problem;
 use crate::proof::{Body, Failure, Handler, Proof, Rerun, Walk};
@@ -30,6 +31,8 @@ struct Part<'p> {
     body: &'p Body,
     shadows: Vec<Option<Box<Shadow>>>,
     alarms: FxHashMap<usize, Vec<Alarm>>,
+    /// For each node, whether its edge gets to where `hang` asks for no way out.
+    is_free: Vec<bool>,
     /// For a handler: the cells of RAM that it reads and writes, its shadows at both ends, and the nodes that rely on it.
     shared: [Vec<Cell>; 2],
     ends: [Shadow; 2],
@@ -62,7 +65,16 @@ impl<'p> Part<'p> {
         let in_ram = |cells: &[(Cell, _)]| cells.iter().map(|&(cell, _)| cell).filter(|cell| cell.is_sram()).collect();
         let shared = handler.map_or_else(Default::default, |handler| [in_ram(&handler.reads), in_ram(&handler.writes)]);
         let (alarms, ends, users) = Default::default();
-        Self { handler, body, shadows: vec![None; body.nodes.len()], alarms, shared, ends, users }
+        Self {
+            handler,
+            body,
+            shadows: vec![None; body.nodes.len()],
+            is_free: vec![false; body.nodes.len()],
+            alarms,
+            shared,
+            ends,
+            users,
+        }
     }
 }
 
@@ -85,11 +97,13 @@ impl<'i> Inspector<'i> {
         }
         let mut walk = Walk::new(problem, proof, sets, arithmetic);
         while let Some((std::cmp::Reverse(part), node)) = inspection.queue.pop_first() {
+            problem.deadline.check().map_err(|_| Failure::OutOfTime)?;
             inspection.visit(&mut walk, part, node)?;
         }
         self.nanos += inspection.nanos;
-        let mut found: Vec<Alarm> =
-            inspection.parts.into_values().flat_map(|part| part.alarms.into_values()).flatten().collect();
+        let mut found =
+            Vec::from_iter(inspection.parts.values().filter_map(|part| hang::in_cycle(part.body, &part.is_free)));
+        found.extend(inspection.parts.into_values().flat_map(|part| part.alarms.into_values()).flatten());
         found.sort_by_key(|alarm| (alarm.check, alarm.pc, alarm.subject));
         found.dedup();
         // What one proof has shown stays true.
@@ -136,13 +150,13 @@ impl<'n, 'p> Inspection<'n, 'p> {
     fn visit(&mut self, walk: &mut Walk<'p>, part: usize, index: usize) -> Result<(), Failure> {
         let Part { handler, body, shadows, .. } = &self.parts[part];
         let (handler, body, Some(mut shadow)) = (*handler, *body, shadows[index].clone()) else { return Ok(()) };
-        let (mut entry, mut is_due) = (handler.is_some() && body.entries.contains(&index), true);
+        let (mut entry, mut exchanged) = (handler.is_some() && body.entries.contains(&index), std::ptr::null());
         let dropped = walk.along(handler, body, index, &mut |m, handlers| {
             let sp = m.sp().unwrap_or_default();
             if std::mem::take(&mut entry) {
                 shadow.enter_handler(sp + 2);
             }
-            if !handlers.is_empty() && std::mem::take(&mut is_due) {
+            if !handlers.is_empty() && std::mem::replace(&mut exchanged, handlers.as_ptr()) != handlers.as_ptr() {
                 self.exchange(&mut shadow, handlers, (part, index));
             }
             self.step(&mut shadow, m, handlers, handler.is_some());
@@ -151,11 +165,12 @@ impl<'n, 'p> Inspection<'n, 'p> {
             if is_last && instruction == Instruction::Reti {
                 self.finish(part, &shadow);
             }
-            // Other handlers may be in force next, or see other shadows.
-            is_due |= handlers.is_empty()
-                || !self.addresses.is_empty()
-                || instruction == Instruction::Ret
-                || instruction.is_call();
+            if may_change_shades(instruction) {
+                exchanged = std::ptr::null();
+            }
+            let is_open = m.hull(I.cell).min() & I.mask() != 0;
+            self.parts[part].is_free[index] |= self.atlas.is_free_at(m.pc, is_open, handler.is_some());
+            self.log.alarms.extend((instruction == Instruction::Sleep).then(|| hang::asleep(m.pc)));
         })?;
         self.nanos += NANOS_PER_NODE;
         let mut alarms = std::mem::take(&mut self.log.alarms);
@@ -211,6 +226,12 @@ impl<'n, 'p> Inspection<'n, 'p> {
             self.queue.extend(users.iter().map(|&(part, node)| (std::cmp::Reverse(part), node)));
         }
     }
+}
+
+/// Whether the shadow of memory can be another after an instruction, or after the next if it moves SP.
+fn may_change_shades(instruction: Instruction) -> bool {
+    instruction.uses_stack()
+        || matches!(instruction, Instruction::St { .. } | Instruction::Sts { .. } | Instruction::Out { .. })
 }
 
 fn interference(handlers: &[Arc<Handler>]) -> Arc<Interference> {

@@ -39,7 +39,7 @@ pub struct Patrol<'p> {
     /// What the handlers since the last instruction have done.
     interference: Option<Interference>,
     addresses: Vec<Cell>,
-    /// A pointer has gone astray, so that what is read from then on may be anything.
+    /// A pointer has gone astray or a quotient is void, so that values may be anything from then on.
     is_corrupted: bool,
 }
 
@@ -109,9 +109,11 @@ impl<'p> Patrol<'p> {
             _ => {}
         }
         let mut alarms = std::mem::take(&mut self.log.alarms);
-        alarms.retain(|alarm| !self.is_corrupted || alarm.check != Strict::Uninitialised);
-        self.is_corrupted |=
-            alarms.iter().any(|alarm| matches!(alarm.check, Strict::OutOfBounds | Strict::DanglingPointer));
+        alarms
+            .retain(|alarm| !self.is_corrupted || !matches!(alarm.check, Strict::Uninitialised | Strict::IgnoredWrite));
+        self.is_corrupted |= alarms
+            .iter()
+            .any(|alarm| matches!(alarm.check, Strict::OutOfBounds | Strict::DanglingPointer | Strict::DivisionByZero));
         alarms
     }
 

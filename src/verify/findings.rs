@@ -121,8 +121,9 @@ impl<'f> Findings<'f> {
 
     fn in_words(&self, alarm: &Alarm, story: &Story) -> String {
         // The library function that the user's line has called is the one to name.
-        let callees = story.stack.iter().map(|(frame, _)| frame).take_while(|frame| !frame.is_users());
-        let callee = callees.last().filter(|_| story.scene().is_users()).and_then(|frame| frame.function.as_ref());
+        let callee = story.stack.iter().position(|(frame, _)| frame.is_users()).unwrap_or(1).checked_sub(1);
+        let callee = callee.map(|index| &story.stack[index].0).filter(|_| story.scene().is_users());
+        let callee = callee.and_then(|frame| frame.function.as_ref());
         let text = match (alarm.text.strip_prefix("it "), callee) {
             (Some(rest), Some(callee)) => format!("`{callee}` {rest}"),
             _ => alarm.text.clone(),

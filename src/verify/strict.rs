@@ -72,7 +72,7 @@ impl<'s> StrictSearch<'s> {
 
     /// The places at which a proof has failed, or `None` if there has been none.
     fn doubts(&self, check: Strict) -> Option<impl Iterator<Item = &crate::strict::Alarm>> {
-        let doubts = self.prover.inspector.as_ref()?.doubts.as_ref().filter(|_| check != Strict::Hang)?;
+        let doubts = self.prover.inspector.as_ref()?.doubts.as_ref()?;
         Some(doubts.iter().filter(move |doubt| doubt.check == check))
     }
 
@@ -123,12 +123,12 @@ impl<'s> StrictSearch<'s> {
         let (budget, all) = (self.budget, Vec::from_iter(0..self.problem.goals.len()));
         (self.spent, self.budget) = (self.spent + budget, (budget + budget / 2).min(LARGEST_BUDGET));
         let settled: Vec<Strict> = Strict::ALL.into_iter().filter(|&check| !self.is_open(check)).collect();
-        let needs_proof = Strict::ALL.iter().any(|check| *check != Strict::Hang && !settled.contains(check));
-        let engines: [(&mut dyn Engine, bool); 3] = [
-            (&mut self.prover, needs_proof),
-            (&mut self.simulator, true),
-            (&mut self.temporal, !settled.contains(&Strict::Hang)),
-        ];
+        // A cycle is for `temporal`, which is too slow to be tried before it is known that there is one.
+        let has_cycle =
+            self.is_open(Strict::Hang) && (self.doubts(Strict::Hang).is_some() || !self.prover.can_advance(&all));
+        let needs_proof = settled.len() + usize::from(has_cycle) < Strict::ALL.len();
+        let engines: [(&mut dyn Engine, bool); 3] =
+            [(&mut self.prover, needs_proof), (&mut self.simulator, true), (&mut self.temporal, has_cycle)];
         let mut engines: Vec<_> =
             engines.into_iter().filter(|(engine, is_needed)| *is_needed && engine.can_advance(&all)).collect();
         let outcomes = self

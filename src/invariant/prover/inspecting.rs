@@ -8,6 +8,7 @@ use crate::deadline::OutOfTime;
 use crate::invariant::run::Run;
 use crate::problem::Problem;
 use crate::proof::{Failure, Proof};
+use crate::spec::Strict;
 use crate::strict::{Atlas, Inspector};
 
 impl<'p> Prover<'p> {
@@ -22,7 +23,11 @@ impl<'p> Prover<'p> {
             return Err(OutOfTime);
         }
         self.overdraft += std::mem::take(&mut inspector.nanos);
-        let open = inspector.doubts.iter().flatten().filter(|doubt| !inspector.settled.contains(&doubt.check));
+        let open = inspector
+            .doubts
+            .iter()
+            .flatten()
+            .filter(|doubt| doubt.check != Strict::Hang && !inspector.settled.contains(&doubt.check));
         let places: Vec<Pc> = open.map(|doubt| doubt.pc).collect();
         let is_worth_it = outcome == Ok(true) && !places.is_empty();
         self.has_learnt = Some(is_worth_it && run.m.tracking.learn_from_doubts(&places, run.m.program, &run.flow));

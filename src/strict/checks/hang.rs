@@ -1,12 +1,13 @@
 //! `hang`: the program stays in a handler, waits with interrupts off, or sleeps, and has no way out.
 //!
-//! Invariant: a run only gives a suspicion, with what would have to be proved of its last state. That the check holds is
-//! a formula for `temporal`.
+//! Invariant: a run only gives a suspicion, with what would have to be proved of its last state. The check holds if a
+//! proof has no sleep and no cycle in such states, or else by a formula for `temporal`.
 
 use crate::chip::hidden::{ASLEEP, STOPPED};
 use crate::chip::registers::I;
 use crate::chip::{Event, Instruction, Pc, Program};
 use crate::code::flow::{Loop, callee};
+use crate::proof::Body;
 use crate::spec::{Field, Strict, Term};
 use crate::strict::{Alarm, Atlas};
 use rustc_hash::FxHashSet;
@@ -41,6 +42,15 @@ fn at_any(places: impl Iterator<Item = Pc>) -> Term {
 
 pub fn asleep(pc: Pc) -> Alarm {
     alarm(pc, "the chip goes to sleep, and nothing that is enabled can wake it")
+}
+
+/// The doubt that a run stays among the nodes whose edges are not free.
+pub fn in_cycle(body: &Body, is_free: &[bool]) -> Option<Alarm> {
+    let held = (0..).zip(&body.nodes).filter(|&(index, _)| !is_free[index]);
+    let edges =
+        held.flat_map(|(index, node)| node.edge.successors.iter().map(move |&next| (index as u32, next as u32)));
+    let cycle = petgraph::algo::toposort(&petgraph::graph::DiGraph::<(), ()>::from_edges(edges), None).err()?;
+    Some(alarm(body.nodes[cycle.node_id().index()].pc, ""))
 }
 
 impl Hang {
@@ -87,8 +97,8 @@ impl Atlas<'_> {
         seen
     }
 
-    /// The states from which the check asks for no way out.
-    pub fn is_free(&self) -> Term {
+    /// The heads of the loops that the main program is meant to stay in.
+    pub(in crate::strict) fn find_main_loops(&self) -> FxHashSet<Pc> {
         let program = self.program;
         let handlers = Event::interrupts().map(|event| program.handler(event)).filter(|&start| start != Pc::RESET);
         let (in_handlers, in_main) = (self.reach(handlers), self.reach([program.reset()].into_iter()));
@@ -96,7 +106,17 @@ impl Atlas<'_> {
             is_end(program, around.head)
                 || (around.is_endless && in_main.contains(&around.head) && !in_handlers.contains(&around.head))
         };
-        let heads = self.flow.loops.iter().filter(is_main_loop).map(|around| around.head);
+        self.flow.loops.iter().filter(is_main_loop).map(|around| around.head).collect()
+    }
+
+    /// Whether the check asks for no way out of a state that is awake.
+    pub(in crate::strict) fn is_free_at(&self, pc: Pc, has_interrupts_on: bool, is_in_handler: bool) -> bool {
+        if is_in_handler { is_end(self.program, pc) } else { has_interrupts_on || self.main_loops.contains(&pc) }
+    }
+
+    /// The same as a term.
+    pub fn is_free(&self) -> Term {
+        let heads = self.main_loops.iter().copied();
         let bit = |bit| Term::Field(Field::of_bit(bit));
         let is_held = Term::any([bit(I), at_any(heads)].into_iter()).equals(0);
         Term::any([Term::any([is_held, bit(ASLEEP)].into_iter()).equals(0), bit(STOPPED)].into_iter())

@@ -2,44 +2,75 @@
 //!
 //! Invariant: a value is followed through registers and the stack, and not through other variables.
 
-use crate::chip::Pc;
+use crate::chip::{Cell, Pc};
 use crate::spec::Strict;
 use crate::strict::derivations::{Derivation, Derivations};
 use crate::strict::shadow::{Sentinel, Shared};
 use crate::strict::step::{Log, Step};
 
-/// Each copy has the handler that has made it stale, if one has.
+/// A join tells so many sources of one holder apart.
+const MOST_SOURCES: usize = 4;
+
+#[derive(Clone, Copy, PartialEq)]
+struct Copied {
+    /// It is from one of the cells from its source up to this one.
+    last: Cell,
+    /// The handler that has changed that since.
+    stale_by: Option<Pc>,
+}
+
 #[derive(Clone, Default)]
-pub struct LostUpdate(Derivations<Option<Pc>>);
+pub struct LostUpdate(Derivations<Copied>);
 
 impl Sentinel for LostUpdate {
     #[inline]
     fn watch(&mut self, step: &Step, _: &Shared, log: &mut Log) {
+        let cells = |copy: &Derivation<Copied>| copy.source.0..=copy.state.last.0;
         if let Some(handlers) = step.interference {
-            let changed = self.0.0.iter_mut().filter(|copy| handlers.changes(copy.source));
-            changed.for_each(|copy| copy.state = Some(if step.is_exact { handlers.handler } else { Pc::RESET }));
+            let fresh = self.0.0.iter_mut().filter(|copy| copy.state.stale_by.is_none());
+            let changed = fresh.filter(|copy| cells(copy).any(|cell| handlers.changes(Cell(cell))));
+            changed.for_each(|copy| copy.state.stale_by = Some(handlers.handler));
         }
         if let Some(register) = step.stored() {
-            let mut stale = self.0.of(register).filter(|copy| step.addresses.contains(&copy.source));
-            if let Some((cell, handler)) = stale.find_map(|copy| Some((copy.source, copy.state?))) {
+            let mut own =
+                self.0.of(register).filter(|copy| step.addresses.iter().any(|at| cells(copy).contains(&at.0)));
+            if let Some((cell, handler)) = own.find_map(|copy| Some((copy.source, copy.state.stale_by?))) {
                 let text = || format!("it writes {} from a copy that is out of date", step.atlas.name(cell));
                 let alarm = log.raise(Strict::LostUpdate, step, text);
                 (alarm.subject, alarm.related) = (Some(cell.0), Some((", and so undoes a write", handler)));
             }
         }
         self.0.follow(step, |_| false);
-        if let Some(holder) = step.loaded() {
-            for &source in step.addresses.iter().filter(|cell| !cell.is_core() && step.is_shared(**cell)) {
-                self.0.add(Derivation { holder, source, state: None });
-            }
+        let shared = || step.addresses.iter().copied().filter(|&cell| !cell.is_core() && step.is_shared(cell));
+        if let Some(holder) = step.loaded()
+            && let (Some(source), Some(last)) = (shared().min(), shared().max())
+        {
+            self.0.add(Derivation { holder, source, state: Copied { last, stale_by: None } });
         }
     }
 
+    /// The copies in one holder become one, from all cells between their sources, if there are many.
     fn join(&mut self, other: &Self) -> bool {
-        // What is stale covers what is fresh.
-        let is_covered = |own: &Derivations<Option<Pc>>, copy: Derivation<_>| {
-            own.0.contains(&Derivation { state: Some(Pc::RESET), ..copy })
+        let covers = |own: Derivation<Copied>, new: Derivation<Copied>| {
+            own.source <= new.source && own.state.last >= new.state.last && own.state.stale_by >= new.state.stale_by
         };
-        other.0.0.iter().fold(false, |has_grown, &copy| (!is_covered(&self.0, copy) && self.0.add(copy)) | has_grown)
+        let mut has_grown = false;
+        for &(mut new) in &other.0.0 {
+            if self.0.of(new.holder).any(|own| covers(own, new)) {
+                continue;
+            }
+            if self.0.of(new.holder).count() >= MOST_SOURCES {
+                for Derivation { source, state, .. } in self.0.of(new.holder) {
+                    new.source = new.source.min(source);
+                    new.state = Copied {
+                        last: new.state.last.max(state.last),
+                        stale_by: new.state.stale_by.max(state.stale_by),
+                    };
+                }
+            }
+            self.0.0.retain(|&own| own.holder != new.holder || !covers(new, own));
+            has_grown |= self.0.add(new);
+        }
+        has_grown
     }
 }
