@@ -3,7 +3,7 @@
 //! Invariant: names only say where to look. What the code there does is followed like any other.
 
 use super::origins::{self, Making};
-use crate::chip::{Cell, Event, Instruction, Pc, Program, RAMEND, SRAM_START};
+use crate::chip::{Cell, Event, Pc, Program, RAMEND, SRAM_START};
 use crate::code::flow::Flow;
 use crate::code::liveness::{Touches, touches};
 use crate::image::{Image, Symbol, Type, TypeId};
@@ -208,22 +208,20 @@ impl<'a> Atlas<'a> {
             || self.image.symbols.end_of_data().is_some()
     }
 
+    pub fn has_handlers(&self) -> bool {
+        self.program.boot().is_some() || Event::interrupts().any(|event| self.program.handler(event) != Pc::RESET)
+    }
+
     /// Whether the image lacks the code that it would take to violate a check.
     pub fn rules_out(&self, check: Strict) -> bool {
         let lacks = |test: fn(Entry) -> bool| !self.sites.iter().filter_map(|site| site.entry).any(test);
-        let has_handler = |event| {
-            let start = self.program.handler(event);
-            start != Pc::RESET || self.program.at(event.vector_address()) == Instruction::Erased
-        };
         match check {
             Strict::DivisionByZero => lacks(|entry| matches!(entry, Entry::Division { .. })),
             Strict::Assertion => lacks(|entry| matches!(entry, Entry::Failure(_))),
             Strict::OutOfMemory | Strict::HeapCollision => {
                 lacks(|entry| matches!(entry, Entry::Malloc | Entry::Realloc))
             }
-            Strict::TornAccess | Strict::LostUpdate | Strict::ClobberedRegister => {
-                self.program.boot().is_none() && !Event::interrupts().any(has_handler)
-            }
+            Strict::TornAccess | Strict::LostUpdate | Strict::ClobberedRegister => !self.has_handlers(),
             _ => false,
         }
     }

@@ -52,7 +52,7 @@ impl<T: Copy + PartialEq> Derivations<T> {
                 self.assign([register].into_iter(), true, |from| step.addresses.contains(&from.holder))
             }
             (_, Some(register)) => {
-                let is_local = |cell: &Cell| cell.0 >= step.sp || cell.is_core();
+                let is_local = |cell: &Cell| step.is_local(*cell) || *cell == SREG || cell.is_general_purpose();
                 let may_be_local = step.addresses.iter().any(is_local);
                 let is_kept = |from: &Derivation<T>| from.holder == register && (may_be_local || lasts(from.state));
                 self.assign(memory.filter(|cell| !cell.is_peripheral()), step.addresses.len() == 1, is_kept);

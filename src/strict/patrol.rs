@@ -92,11 +92,13 @@ impl<'p> Patrol<'p> {
         self.shadow.step(&step, &mut self.log);
         if let (Some(_), Some((cell, _))) = (step.loaded(), overwritten) {
             self.suspended.iter_mut().for_each(|outer| outer.interference.read.insert(cell.index()));
+            self.hang.has_polled |= cell.is_peripheral();
         }
         let output = overwritten.map(|(cell, _)| cell).filter(|cell| cell.is_peripheral() && step.loaded().is_none());
         self.log
             .alarms
             .extend(core.dropped.zip(output).map(|(why, cell)| ignored_write::alarm(pc, &atlas.name(cell), why)));
+        self.hang.has_polled |= matches!(instruction, Instruction::SkipOnIoBit { .. });
         if core.test(I) || (output.is_some() && !is_in_handler) {
             self.hang.relent();
         } else {

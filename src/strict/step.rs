@@ -4,6 +4,7 @@
 
 use super::atlas::Atlas;
 use super::checks::out_of_bounds::Homes;
+use crate::chip::hidden::TASK_TOP;
 use crate::chip::{Cell, Instruction, Operand, Pc, PointerMode, RAMEND, io_bit};
 use crate::domain::ByteSet;
 use crate::spec::Strict;
@@ -150,9 +151,15 @@ impl Step<'_> {
         }
     }
 
+    /// Whether a cell is on the stack that is in use, or is about to be.
+    pub fn is_local(&self, cell: Cell) -> bool {
+        cell.0 >= self.sp
+            && (self.atlas.program.tasks.is_none() || self.may_be_zero(TASK_TOP, 2) || cell.0 <= self.span(TASK_TOP)[1])
+    }
+
     /// Whether handlers may write a cell. In a run, any but those on the stack may turn out so.
     pub fn is_shared(&self, cell: Cell) -> bool {
-        self.shared_cells.map_or(cell.0 <= self.sp, |cells| cells.contains(cell.index()))
+        self.shared_cells.map_or(!self.is_local(cell), |cells| cells.contains(cell.index()))
     }
 
     pub fn verb(&self) -> &'static str {

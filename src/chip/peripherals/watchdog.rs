@@ -43,7 +43,9 @@ pub fn write<M: Machine>(m: &mut M, write: Write<M::Byte>) {
     let was_stopped = !m.test(WDE) && !m.test(WDIE);
     if !(is_open || asks_change && enables) {
         let old = m.get(WDTCSR);
-        m.drops(Dropped::Sequence, (write.value & !old).masked(PRESCALER) | (old & !write.value).masked(WDE.mask()));
+        // A plain write of WDIE alone is the usual way to set it again.
+        let stays_on = old.bit(WDE.index) & !write.value.bit(WDE.index) & !write.value.bit(WDIE.index);
+        m.drops(Dropped::Sequence, (write.value & !old).masked(PRESCALER) | stays_on);
     }
     m.put(WATCHDOG_FRESH, was_stopped && asks_change && enables);
     reconfigure(m, [Event::WDT], |m| m.set_bits(WDTCSR, WDIE.mask(), write.value));

@@ -21,6 +21,8 @@ pub struct Hang {
     steps: u64,
     /// The highest SP in the latest half of it, with a place that has had it.
     outermost: (u16, Pc),
+    /// It has read a peripheral.
+    pub has_polled: bool,
 }
 
 fn alarm(pc: Pc, text: &str) -> Alarm {
@@ -63,7 +65,11 @@ impl Hang {
     pub fn watch(&mut self, atlas: &Atlas, pc: Pc, sp: u16, is_in_handler: bool) -> Option<Alarm> {
         (self.steps, self.outermost) = (self.steps + 1, self.outermost.max((sp, pc)));
         let (_, place) = self.steps.is_power_of_two().then(|| std::mem::take(&mut self.outermost))?;
-        let is_wait = || atlas.flow.loops_around(place).next().is_some_and(|inner| !inner.is_endless);
+        // A computation that never ends waits for nothing.
+        let is_wait = || {
+            (self.has_polled || atlas.has_handlers())
+                && atlas.flow.loops_around(place).next().is_some_and(|inner| !inner.is_endless)
+        };
         match self.steps >= PATIENCE && !is_end(atlas.program, place) {
             true if is_in_handler => Some(alarm(place, "a handler never returns, and interrupts stay off")),
             true if is_wait() => Some(alarm(place, "it waits with interrupts off for something that cannot come")),

@@ -32,9 +32,11 @@ impl Sentinel for LostUpdate {
             changed.for_each(|copy| copy.state.stale_by = Some(handlers.handler));
         }
         if let Some(register) = step.stored() {
-            let mut own =
-                self.0.of(register).filter(|copy| step.addresses.iter().any(|at| cells(copy).contains(&at.0)));
-            if let Some((cell, handler)) = own.find_map(|copy| Some((copy.source, copy.state.stale_by?))) {
+            let own = || self.0.of(register).filter(|copy| step.addresses.iter().any(|at| cells(copy).contains(&at.0)));
+            // What is also made from the latest value may well take the handler's write into account.
+            let has_looked_again = step.is_exact && own().any(|copy| copy.state.stale_by.is_none());
+            let stale = own().find_map(|copy| Some((copy.source, copy.state.stale_by?)));
+            if let Some((cell, handler)) = stale.filter(|_| !has_looked_again) {
                 let text = || format!("it writes {} from a copy that is out of date", step.atlas.name(cell));
                 let alarm = log.raise(Strict::LostUpdate, step, text);
                 (alarm.subject, alarm.related) = (Some(cell.0), Some((", and so undoes a write", handler)));

@@ -8,10 +8,12 @@ use crate::spec::Strict;
 use crate::strict::shadow::{Sentinel, Shared};
 use crate::strict::step::{Log, Step};
 
-#[derive(Clone, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub struct NullPointer {
     /// A bit for the low register of each word that may be a constant added to zero.
     offsets: u32,
+    /// And for each pointer that has been loaded with a register's own address, as hand-written code may do.
+    meant: u32,
 }
 
 impl NullPointer {
@@ -21,6 +23,10 @@ impl NullPointer {
 
     fn follow(&mut self, step: &Step) {
         use Instruction::*;
+        self.meant &= !step.atlas.site(step.pc).touches.writes;
+        if let Ldi { rd: rd @ (26 | 30), k: 16..32 } = step.instruction {
+            self.meant |= 1 << rd;
+        }
         let (low, is_offset) = match step.instruction {
             Adiw { rd, .. } | Alu { op: AluOp::Sub, rd: rd @ ..31, operand: Operand::Constant(_) } if rd % 2 == 0 => {
                 (rd, self.has_offset(rd) || step.may_be_zero(Cell::r(rd), 2))
@@ -41,10 +47,12 @@ impl Sentinel for NullPointer {
             let text = || "a function is called through a null pointer, which starts the program again".to_owned();
             log.raise(Strict::NullPointer, step, text);
         }
-        if let Some(pointer) = step.pointer() {
-            let has_offset = self.has_offset(pointer.0 as u8);
+        if step.pointer().is_none_or(|pointer| self.meant >> pointer.0 & 1 == 0) && !step.instruction.uses_stack() {
+            // An optimiser that knows the pointer to be null writes the address out.
+            let has_offset = step.pointer().is_some_and(|pointer| self.has_offset(pointer.0 as u8));
+            let may_be_null = || step.pointer().is_some_and(|pointer| step.may_be_zero(pointer, 2));
             for &cell in step.addresses.iter().filter(|cell| !cell.is_sram()) {
-                let is_null = cell.is_general_purpose() || (cell.0 < 64 && step.may_be_zero(pointer, 2));
+                let is_null = cell.is_general_purpose() || (cell.0 < 64 && may_be_null());
                 if is_null || (has_offset && cell.register().is_none()) {
                     let (verb, name) = (step.verb(), step.atlas.name(cell));
                     let text = || format!("it {verb} byte {} behind a null pointer, which is {name}", cell.0);
@@ -59,7 +67,7 @@ impl Sentinel for NullPointer {
     }
 
     fn join(&mut self, other: &Self) -> bool {
-        let joined = self.offsets | other.offsets;
-        std::mem::replace(&mut self.offsets, joined) != joined
+        let joined = Self { offsets: self.offsets | other.offsets, meant: self.meant & other.meant };
+        std::mem::replace(self, joined) != joined
     }
 }
