@@ -9,9 +9,9 @@ use super::machine::{Effects, SetMachine};
 use super::restarts::Restarts;
 use super::slot::Slot;
 use super::summary::{Exit, Summaries};
-use super::tracking::Alarm;
+use super::tracking::{Alarm, Tracked};
 use crate::chip::hidden::{ASLEEP, SHIELDED, SPARE, STATUS, STOP};
-use crate::chip::registers::{I, SREG, WDE};
+use crate::chip::registers::{C, I, SREG, WDE};
 use crate::chip::{self, Cell, Check, EventSet, Instruction, Machine, Pc, Step, Stop};
 use crate::code::flow::{self, Flow};
 use crate::code::liveness::Liveness;
@@ -148,6 +148,10 @@ impl<'r> Run<'r> {
         (self.m.effects, self.m.stalls, self.has_changed_atom) = (Effects::default(), EventSet::NONE, false);
         self.m.is_in_walk = self.contexts.is_in_walk(self.m.context);
         self.m.tested_flags = self.contexts.live(self.m.context, program.after(pc), &self.liveness).tested_flags();
+        if matches!(instruction, Instruction::Adiw { .. }) && self.m.tracking.at(pc) == Tracked::Address {
+            // A fork on the carry between its halves keeps each page with its own low bytes.
+            self.m.tested_flags |= C.mask();
+        }
         if self.m.hull(STATUS).min() & ASLEEP.mask() != 0 {
             return self.wake();
         }

@@ -5,7 +5,7 @@
 use super::{json, plural};
 use crate::chip::Event;
 use crate::text::printable;
-use crate::verify::{Halting, ImageResult, Location, StackResult, Story, repetition};
+use crate::verify::{Halting, HeapSize, ImageResult, Location, StackResult, Story, repetition};
 use serde::Serialize;
 use std::path::Path;
 
@@ -23,6 +23,8 @@ struct Stack<'r> {
     exact: bool,
     reached: u16,
     free: Option<u16>,
+    heap: Option<u16>,
+    gap: Option<u16>,
     overflows: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<String>,
@@ -41,11 +43,19 @@ struct Task<'r> {
 
 impl<'r> Stack<'r> {
     fn new(stack: &'r StackResult, task: Option<&str>) -> Self {
+        let free = stack.bound.map(|bound| stack.room.saturating_sub(bound));
+        let heap = match stack.heap {
+            HeapSize::Absent => Some(0),
+            HeapSize::AtMost(bytes) => Some(bytes),
+            HeapSize::Unseen | HeapSize::Unbounded => None,
+        };
         Self {
             bytes: stack.bound,
             exact: stack.is_exact(),
             reached: stack.floor,
-            free: stack.bound.map(|bound| stack.room.saturating_sub(bound)),
+            free,
+            heap,
+            gap: free.zip(heap).and_then(|(free, heap)| free.checked_sub(heap)),
             overflows: stack.overflows,
             reason: stack.bound.is_none().then(|| unbounded(stack, task)),
             warnings: warnings(stack).collect(),
@@ -129,10 +139,19 @@ fn describe(path: &Path, stack: &StackResult, task: Option<&str>) -> Vec<String>
             bytes(stack.floor)
         ),
     };
-    let left = stack.bound.map(|bound| match (bytes(stack.room.saturating_sub(bound)), task) {
-        (left, Some(_)) => format!("  {left} to spare"),
-        (left, None) => {
-            format!("  {left} lie between static data and the stack; a heap, if there is one, has to fit in them")
+    let left = stack.bound.map(|bound| stack.room.saturating_sub(bound)).map(|left| {
+        let between = format!("  {} lie between static data and the stack", bytes(left));
+        match stack.heap {
+            _ if task.is_some() => format!("  {} to spare", bytes(left)),
+            HeapSize::Absent => format!("{between}, and there is no heap"),
+            HeapSize::Unseen => format!("{between}; a heap, if there is one, has to fit in them"),
+            HeapSize::Unbounded => format!("{between}; the heap has to fit in them, and no bound on it was found"),
+            HeapSize::AtMost(heap) if heap <= left => {
+                format!("  the heap takes at most {}, which leaves {} between the two", bytes(heap), left - heap)
+            }
+            HeapSize::AtMost(heap) => {
+                format!("{between}, and the heap may take {heap}; `verify --strict` says whether the two can meet")
+            }
         }
     });
     [headline].into_iter().chain(stack.story.iter().flat_map(chain)).chain(left).collect()

@@ -43,6 +43,8 @@ pub struct Inspector<'i> {
     atlas: &'i Atlas<'i>,
     /// What stands in the way of a proof: the latest alarms of the checks that no inspection has cleared.
     pub doubts: Option<Vec<Alarm>>,
+    /// An address that the end of the heap never passes.
+    pub heap_end: Option<u16>,
     /// The checks whose doubts need no more work.
     pub settled: Vec<Strict>,
     pub nanos: u64,
@@ -80,7 +82,7 @@ impl<'p> Part<'p> {
 
 impl<'i> Inspector<'i> {
     pub fn new(atlas: &'i Atlas<'i>) -> Self {
-        Self { atlas, doubts: None, settled: Vec::new(), nanos: 0 }
+        Self { atlas, doubts: None, heap_end: None, settled: Vec::new(), nanos: 0 }
     }
 
     /// Updates the doubts. Returns false if the proof is too large.
@@ -101,6 +103,7 @@ impl<'i> Inspector<'i> {
             inspection.visit(&mut walk, part, node)?;
         }
         self.nanos += inspection.nanos;
+        self.heap_end = Some(inspection.log.heap_end.min(self.heap_end.unwrap_or(u16::MAX)));
         let mut found =
             Vec::from_iter(inspection.parts.values().filter_map(|part| hang::in_cycle(part.body, &part.is_free)));
         found.extend(inspection.parts.into_values().flat_map(|part| part.alarms.into_values()).flatten());

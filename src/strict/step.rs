@@ -58,6 +58,8 @@ pub struct Alarm {
 pub struct Log {
     pub alarms: Vec<Alarm>,
     pub homes: Homes,
+    /// The highest end that the heap can have had.
+    pub heap_end: u16,
 }
 
 impl Log {
@@ -115,7 +117,12 @@ pub fn list_addresses(instruction: Instruction, sp: u16, values: Values, list: &
                 PointerMode::PostIncrement => 0,
                 PointerMode::PreDecrement => -1,
             };
-            list.extend(words(values, pointer.low()).map(|word| Cell(word.wrapping_add_signed(offset))));
+            let (halves, cell) =
+                ([pointer.low(), pointer.low().next()].map(values), |word: u16| Cell(word.wrapping_add_signed(offset)));
+            match halves.map(ByteSet::count) {
+                [1, 1] => list.push(cell(u16::from_le_bytes(halves.map(ByteSet::min)))),
+                _ => list.extend(words(values, pointer.low()).map(cell)),
+            }
         }
         _ => return,
     }

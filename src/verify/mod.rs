@@ -6,6 +6,7 @@ mod audit;
 mod findings;
 mod fold;
 mod goals;
+mod heap;
 mod ledger;
 mod locate;
 mod outcome;
@@ -22,6 +23,7 @@ mod tests;
 
 pub use audit::Halting;
 pub use fold::repetition;
+pub use heap::HeapSize;
 pub use locate::Location;
 pub use outcome::{Answer, ImageResult, Verdict};
 pub use replay::Recording;

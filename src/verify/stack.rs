@@ -3,6 +3,7 @@
 //! Invariant: the bound is never below the true worst case, and a replayed run reaches the floor.
 
 use super::audit::{self, Audit, Halt, Halting};
+use super::heap::{HeapSize, measure_heap};
 use super::ledger::{Ledger, Standing};
 use super::locate::room_name;
 use super::portfolio::Portfolio;
@@ -38,6 +39,7 @@ pub struct StackResult {
     /// The stacks of the tasks that runs have been found to start, each with the name of its room.
     pub tasks: Vec<(String, StackResult)>,
     pub may_have_more_tasks: bool,
+    pub heap: HeapSize,
 }
 
 impl StackResult {
@@ -66,7 +68,8 @@ pub fn measure_stack(image: &Image, settings: &Settings) -> StackResult {
     let measure = |task| Search::new(image, &program, settings, task, rooms.is_empty()).measure();
     let main = measure(None);
     let tasks = rooms.iter().map(|&room| (room_name(image, room), measure(Some(room)))).collect();
-    StackResult { tasks, may_have_more_tasks: !are_all, ..main }
+    let heap = if main.bound.is_some() { measure_heap(image, &program, settings) } else { HeapSize::Unseen };
+    StackResult { tasks, may_have_more_tasks: !are_all, heap, ..main }
 }
 
 /// That the stack of a task is in use, or else the main one.

@@ -47,6 +47,7 @@ pub fn starter_spec(image: &Image, settings: &Settings) -> Result<String> {
     let mut text = String::from(
         "# What this firmware should always or never do. The built-in checks run as well.\n\
          # AG p: p is always true.  EF p: p can become true.  AF p: p is sure to become true.\n\n\
+         [checks]\n# Memory errors, races and hangs count, and do not only warn.\nstrict = true\n\n\
          [define]\n# The pins that were seen to become outputs. Rename them after what they switch.\n",
     );
     for pin in &pins {

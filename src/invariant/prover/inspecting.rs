@@ -3,6 +3,7 @@
 //! Invariant: another attempt follows only if it tracks more.
 
 use super::Prover;
+use super::judging::REBATE;
 use crate::chip::Pc;
 use crate::deadline::OutOfTime;
 use crate::invariant::run::Run;
@@ -22,7 +23,7 @@ impl<'p> Prover<'p> {
         if outcome == Err(Failure::OutOfTime) {
             return Err(OutOfTime);
         }
-        self.overdraft += std::mem::take(&mut inspector.nanos);
+        self.overdraft += std::mem::take(&mut inspector.nanos) / REBATE;
         let open = inspector
             .doubts
             .iter()

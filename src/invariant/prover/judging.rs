@@ -12,7 +12,7 @@ use crate::temporal::{self, Allowance, Judgement};
 /// The cost of checking a node and of making it a vertex.
 const NANOS_PER_NODE: u64 = 15_000;
 /// Judging a graph cannot be paused. Only a part of that is paid back, since it decides more than other work does.
-const REBATE: u64 = 10;
+pub(super) const REBATE: u64 = 10;
 pub(super) const FIRST_ALLOWANCE: u64 = 1_200_000_000;
 
 impl Prover<'_> {

@@ -8,7 +8,8 @@ mod routines;
 
 use super::contexts::Context;
 use super::slot::{MOST_TAGS, Slot, Tag};
-use crate::chip::{Cell, EventSet, Pc, Program};
+use crate::chip::registers::SREG;
+use crate::chip::{Cell, EventSet, Instruction, Pc, Program};
 use crate::code::flow::{Flow, Loop};
 use crate::domain::ByteSet;
 use crate::sets::{SetId, Sets};
@@ -36,6 +37,8 @@ pub struct Growths {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Tracked {
     No,
+    /// It keeps no states apart, but widening spares the bits that it always has.
+    Bits,
     /// The step count of a routine such as a division. It is tracked within a loop that walks through memory, since
     /// the routine may decide how far that loop goes.
     Steps,
@@ -89,6 +92,8 @@ impl Tracking {
     pub fn new(program: &Program, flow: &Flow) -> Self {
         let initial = |pc| match program.at(pc).moved_pointer() {
             Some(_) => Tracked::Pointer,
+            // Widening a copy of SREG to anything would turn interrupts off where it is written back.
+            None if matches!(program.at(pc), Instruction::In { port: SREG, .. }) => Tracked::Bits,
             None if is_step_count(program, flow, pc) => Tracked::Steps,
             None => Tracked::No,
         };

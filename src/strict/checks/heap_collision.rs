@@ -17,12 +17,16 @@ impl Sentinel for HeapCollision {
     #[inline]
     fn watch(&mut self, step: &Step, shared: &Shared, log: &mut Log) {
         self.has_heap |= shared.heap.is_busy();
-        // The allocator writes the end byte by byte.
-        let is_exempt = if step.is_exact { shared.heap.is_busy() || !self.has_heap } else { step.is_in_handler };
-        let Some(end) = step.atlas.heap_end.filter(|_| !is_exempt && !step.atlas.site(step.pc).is_start_up) else {
-            return;
-        };
+        let Some(end) = step.atlas.heap_end.filter(|_| !step.atlas.site(step.pc).is_start_up) else { return };
         let ([_, end], depth) = (step.span(end), step.interference.map_or(0, |handlers| handlers.depth));
+        // The allocator writes the end byte by byte.
+        if !shared.heap.is_busy() || shared.heap.is_confused {
+            log.heap_end = log.heap_end.max(end);
+        }
+        let is_exempt = if step.is_exact { shared.heap.is_busy() || !self.has_heap } else { step.is_in_handler };
+        if is_exempt {
+            return;
+        }
         if step.sp + 1 < end.saturating_add(depth) && end != 0 && step.may_be_zero(TASK_TOP, 2) {
             let text = || format!("the stack has grown into the last {} bytes of the heap", end - step.sp - 1);
             log.raise(Strict::HeapCollision, step, text).subject = step.atlas.heap_end.map(|cell| cell.0);
