@@ -65,10 +65,11 @@ pub struct Atlas<'a> {
     sites: Vec<Site>,
     beyond: Site,
     objects: Vec<Object>,
-    /// For each cell, the number of several bytes that it is part of.
+    /// For each cell, the number that it is part of, if that is known.
     scalars: Vec<Option<Object>>,
     pub heap_end: Option<Cell>,
-    pub(super) main_loops: FxHashSet<Pc>,
+    /// The places that show a program to be going round its main loop.
+    pub(super) rounds: FxHashSet<Pc>,
 }
 
 impl Object {
@@ -123,11 +124,13 @@ fn scalar_within(image: &Image, mut of: TypeId, byte: u16) -> Option<(u16, u16)>
             }
             Type::Struct { .. } => {
                 let members = debug.members_of(of).into_iter().filter(|member| member.bits.is_none());
-                let mut placed =
-                    members.map(|member| (member.of, start.saturating_add((member.bit_offset / 8) as u16)));
+                let placed = members.map(|member| (member.of, start.saturating_add((member.bit_offset / 8) as u16)));
                 let holds =
                     |&(of, at): &(TypeId, u16)| at <= byte && debug.size_of(of).is_some_and(|size| byte - at < size);
-                (of, start) = placed.find(holds)?;
+                // Of a union's members, a number is the one that can be torn.
+                let is_array =
+                    |&(of, _): &(TypeId, u16)| matches!(debug.type_of(of), Type::Array { .. } | Type::Struct { .. });
+                (of, start) = placed.filter(holds).min_by_key(is_array)?;
             }
             _ => return Some((start, debug.size_of(of)?)),
         }
@@ -156,17 +159,17 @@ impl<'a> Atlas<'a> {
             image.symbols.data_at(cell).filter(|_| (SRAM_START..program.stack_limit).contains(&cell))?;
             let (offset, bytes) = match image.debug.variable_at(object.start).filter(|known| !known.is_transformed) {
                 Some(variable) => scalar_within(image, variable.of, cell - object.start)?,
-                None => Some((0, object.bytes())).filter(|&(_, bytes)| bytes == 2 || bytes == 4)?,
+                None => Some((0, object.bytes())).filter(|&(_, bytes)| matches!(bytes, 1 | 2 | 4))?,
             };
             let start = object.start + offset;
-            (matches!(bytes, 2..=8) && start + bytes <= object.end).then(|| Object { start, end: start + bytes })
+            (matches!(bytes, 1..=8) && start + bytes <= object.end).then(|| Object { start, end: start + bytes })
         };
         let scalars = (0..).zip(&objects).map(scalar).collect();
         let heap_end = image.symbols.heap_bounds().map(|[_, end]| Cell(end)).filter(|end| end.next().is_sram());
-        let (beyond, main_loops) = Default::default();
+        let (beyond, rounds) = Default::default();
         let atlas =
-            Self { image, program, flow: Flow::new(program), sites, beyond, objects, scalars, heap_end, main_loops };
-        Self { main_loops: atlas.find_main_loops(), ..atlas }
+            Self { image, program, flow: Flow::new(program), sites, beyond, objects, scalars, heap_end, rounds };
+        Self { rounds: atlas.find_rounds(), ..atlas }
     }
 
     #[inline]
@@ -176,6 +179,18 @@ impl<'a> Atlas<'a> {
 
     pub fn object(&self, address: u16) -> Option<Object> {
         self.objects.get(usize::from(address)).copied()
+    }
+
+    /// The array that starts at an address. Without its type, that is any variable that is larger than a pointer.
+    pub fn array_at(&self, address: u16) -> Option<Object> {
+        let object = self.object(address).filter(|object| object.start == address && Cell(address).is_sram())?;
+        self.image.symbols.data_at(address)?;
+        let is_array = match self.image.debug.variable_at(address).map(|variable| self.image.debug.type_of(variable.of))
+        {
+            Some(of) => matches!(of, Type::Array { .. } | Type::Struct { .. }),
+            None => object.bytes() > 2,
+        };
+        is_array.then_some(object)
     }
 
     pub fn scalar(&self, cell: Cell) -> Option<Object> {

@@ -107,6 +107,8 @@ impl<'i> Inspector<'i> {
         let mut found =
             Vec::from_iter(inspection.parts.values().filter_map(|part| hang::in_cycle(part.body, &part.is_free)));
         found.extend(inspection.parts.into_values().flat_map(|part| part.alarms.into_values()).flatten());
+        let suspects = inspection.log.homes.values().filter_map(|home| home.suspect);
+        found.extend(suspects.map(|pc| Alarm::new(Strict::OutOfBounds, pc, String::new())));
         found.sort_by_key(|alarm| (alarm.check, alarm.pc, alarm.subject));
         found.dedup();
         // What one proof has shown stays true.

@@ -22,6 +22,8 @@ const MOST_SAVED: u16 = 40;
 pub struct Origin {
     pub base: u16,
     source: u16,
+    /// It has been added to an index, and not just loaded.
+    pub is_added: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -34,6 +36,7 @@ pub enum Target {
     Sum([u16; 2]),
     Frame {
         top: u16,
+        is_indexed: bool,
     },
     Returned(Pc),
     Block {
@@ -79,6 +82,7 @@ impl Shade for Target {
             (Self::Block { start, bytes, call }, Self::Block { start: same, bytes: other, .. }) if start == same => {
                 Self::Block { start, bytes: bytes.min(other), call }
             }
+            (Self::Frame { top, .. }, Self::Frame { top: same, .. }) if top == same && self != other => self.indexed(),
             _ if self == other => self,
             _ => Self::Mixed,
         }
@@ -90,11 +94,15 @@ impl Target {
         matches!(self, Self::Static(_) | Self::Sum(_))
     }
 
+    fn indexed(self) -> Self {
+        if let Self::Frame { top, .. } = self { Self::Frame { top, is_indexed: true } } else { self }
+    }
+
     fn negated(self) -> Self {
         match self {
             Self::None | Self::Mixed => self,
             Self::Static(Origin { source, .. }) => Self::Negated(source),
-            Self::Frame { top: digest } | Self::Block { start: digest, .. } => Self::Negated(!digest),
+            Self::Frame { top: digest, .. } | Self::Block { start: digest, .. } => Self::Negated(!digest),
             _ => Self::Mixed,
         }
     }
@@ -138,13 +146,14 @@ impl Pointers {
     pub fn follow(&mut self, step: &Step, heap: &Heap) {
         use Instruction::*;
         let (site, targets) = (step.atlas.site(step.pc), &mut self.targets);
-        let origin = |base| Target::Static(Origin { base, source: step.pc.byte_address().0 as u16 });
+        let is_added = matches!(step.instruction, Alu { .. });
+        let origin = |base| Target::Static(Origin { base, source: step.pc.byte_address().0 as u16, is_added });
         match (step.instruction, site.making) {
             (Ldi { rd, .. }, Some(Making::Address(base) | Making::Negated(base))) => {
                 targets.set(Cell::r(rd), origin(base))
             }
             (In { rd, .. }, Some(Making::Frame(reserved))) => self.make_frame(Cell::r(rd), step.sp + reserved),
-            (In { rd, port: SPL }, _) => targets.set(Cell::r(rd), Target::Frame { top: RAMEND }),
+            (In { rd, port: SPL }, _) => targets.set(Cell::r(rd), Target::Frame { top: RAMEND, is_indexed: false }),
             (Mov { rd, rr } | Movw { rd, rr }, _) => {
                 let halves = 0..if matches!(step.instruction, Movw { .. }) { 2 } else { 1 };
                 halves.for_each(|half| targets.set(Cell::r(rd + half), targets.get(Cell::r(rr + half))));
@@ -155,7 +164,7 @@ impl Pointers {
                 let result = match (op, operand, making) {
                     (_, _, Some(Making::Address(base))) => own.plus(origin(base)),
                     (_, _, Some(Making::Distance(base))) => distance(step, own, base),
-                    (AluOp::Add, Operand::Register(rr), _) => own.plus(targets.get(Cell::r(rr))),
+                    (AluOp::Add, Operand::Register(rr), _) => own.plus(targets.get(Cell::r(rr))).indexed(),
                     (AluOp::Sub, Operand::Register(rr), _) if rr != rd => {
                         match step.atlas.site(step.pc.offset(-1)).making {
                             Some(Making::Negated(_)) => own.plus(targets.get(Cell::r(rr))),
@@ -195,7 +204,7 @@ impl Pointers {
     }
 
     fn make_frame(&mut self, pointer: Cell, top: u16) {
-        self.targets.set(pointer, Target::Frame { top });
+        self.targets.set(pointer, Target::Frame { top, is_indexed: false });
         if let Some(end) = (top + 1..top + MOST_SAVED).find(|&cell| self.guards.get(Cell(cell)) >= Guard::Return) {
             self.guards.fill(top + 1..end, Guard::Saved);
             self.guards.set(Cell(end), Guard::FrameReturn);
@@ -205,7 +214,7 @@ impl Pointers {
     fn pop_return(&mut self, step: &Step, heap: &Heap) {
         if self.guards.get(Cell(step.sp + 1)) == Guard::FrameReturn {
             let tops = step.sp.saturating_sub(MOST_SAVED)..=step.sp;
-            let is_left = |target| matches!(target, Target::Frame { top } if tops.contains(&top));
+            let is_left = |target| matches!(target, Target::Frame { top, .. } if tops.contains(&top));
             self.targets.replace_all(|target| is_left(target).then_some(Target::Returned(step.pc)));
         }
         self.release(step.sp + 1..step.sp + 3);
@@ -255,7 +264,7 @@ fn from_flash(step: &Step) -> Target {
     let origin = |source: u16| {
         let base = u16::from_le_bytes([program.byte(source), program.byte(source.wrapping_add(1))]);
         let is_address = base >= SRAM_START && is_near_static_data(program, base);
-        if is_address { Target::Static(Origin { base, source }) } else { Target::None }
+        if is_address { Target::Static(Origin { base, source, is_added: false }) } else { Target::None }
     };
     words(step.values, Pointer::Z.low()).map(origin).fold(Target::None, Target::join)
 }

@@ -62,13 +62,19 @@ pub struct Log {
     pub heap_end: u16,
 }
 
+impl Alarm {
+    pub fn new(check: Strict, pc: Pc, text: String) -> Self {
+        Self { check, pc, subject: None, text, related: None }
+    }
+}
+
 impl Log {
     /// The text is only made for an exact step.
     #[cold]
     pub fn raise(&mut self, check: Strict, step: &Step, text: impl FnOnce() -> String) -> &mut Alarm {
         let text = if step.is_exact { text() } else { String::new() };
         let index = self.alarms.len();
-        self.alarms.push(Alarm { check, pc: step.pc, subject: None, text, related: None });
+        self.alarms.push(Alarm::new(check, step.pc, text));
         &mut self.alarms[index]
     }
 

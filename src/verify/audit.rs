@@ -153,7 +153,7 @@ impl<'a> Audit<'a> {
         let bit = format!("{}.{}", latch.cell.register()?.name, latch.index);
         Some(format!(
             "`{name}` {finding}, and its name means the PORT latch `{bit}`, which for an input only switches the \
-             pull-up; for the level or voltage at the pin, name a variable that the program stores the reading in"
+             pull-up; for the level or voltage at the pin, write `input(..)` or `analog(..)` around its name"
         ))
     }
 }

@@ -5,7 +5,8 @@
 
 use super::locate::{Location, locate};
 use super::{Recording, Settings, Story, goals};
-use crate::chip::Machine;
+use crate::chip::hidden::ASLEEP;
+use crate::chip::{self, Machine};
 use crate::concrete::{Core, Player};
 use crate::deadline::OutOfTime;
 use crate::invariant::Prover;
@@ -140,7 +141,10 @@ impl<'f> Findings<'f> {
         patrol: &Patrol,
         budget: u64,
     ) -> Result<bool, OutOfTime> {
-        let Some(way_out) = self.atlas.way_out(alarm, patrol.is_in_handler()) else { return Ok(true) };
+        if core.peek(ASLEEP.cell).min() & ASLEEP.mask() != 0 {
+            return Ok(!chip::can_go_on(&mut core.clone()));
+        }
+        let way_out = self.atlas.way_out(alarm.pc, patrol.is_in_handler());
         let mut questions = Questions::default();
         let goals = [goals::invariant(&mut questions, way_out.equals(0))];
         let problem = self.settings.problem(self.atlas.program, &questions, &goals);

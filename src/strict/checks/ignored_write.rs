@@ -18,5 +18,5 @@ pub fn alarm(pc: Pc, register: &str, why: Dropped) -> Alarm {
         Dropped::Busy => format!("{register} is written while the EEPROM is busy"),
         Dropped::ResetFlag => "the watchdog stays on, since WDRF in MCUSR is still set".to_owned(),
     };
-    Alarm { check: Strict::IgnoredWrite, pc, subject: None, text, related: None }
+    Alarm::new(Strict::IgnoredWrite, pc, text)
 }

@@ -1,6 +1,6 @@
 //! `lost-update`: a cell is stored with something that has been worked out from what it held before a handler changed it.
 //!
-//! Invariant: a value is followed through registers and the stack, and not through other variables.
+//! Invariant: a value is followed through data and not through branches.
 
 use crate::chip::{Cell, Pc};
 use crate::spec::Strict;
@@ -17,6 +17,8 @@ struct Copied {
     last: Cell,
     /// The handler that has changed that since.
     stale_by: Option<Pc>,
+    /// The holder has it on all runs.
+    is_certain: bool,
 }
 
 #[derive(Clone, Default)]
@@ -34,7 +36,8 @@ impl Sentinel for LostUpdate {
         if let Some(register) = step.stored() {
             let own = || self.0.of(register).filter(|copy| step.addresses.iter().any(|at| cells(copy).contains(&at.0)));
             // What is also made from the latest value may well take the handler's write into account.
-            let has_looked_again = step.is_exact && own().any(|copy| copy.state.stale_by.is_none());
+            let has_looked_again =
+                step.addresses.len() == 1 && own().any(|copy| copy.state.stale_by.is_none() && copy.state.is_certain);
             let stale = own().find_map(|copy| Some((copy.source, copy.state.stale_by?)));
             if let Some((cell, handler)) = stale.filter(|_| !has_looked_again) {
                 let text = || format!("it writes {} from a copy that is out of date", step.atlas.name(cell));
@@ -42,12 +45,24 @@ impl Sentinel for LostUpdate {
                 (alarm.subject, alarm.related) = (Some(cell.0), Some((", and so undoes a write", handler)));
             }
         }
-        self.0.follow(step, |_| false);
+        // In a run there would be too many variables to follow.
+        self.0.follow(step, |_| !step.is_exact && step.addresses.len() == 1);
+        if step.stored().is_some() || step.addresses.len() > 1 {
+            self.0.0.retain(|copy| !cells(copy).contains(&copy.holder.0));
+            let is_weak = |holder| {
+                step.addresses.len() > 1 && (step.addresses.contains(&holder) || step.loaded() == Some(holder))
+            };
+            self.0.0.iter_mut().filter(|copy| is_weak(copy.holder)).for_each(|copy| copy.state.is_certain = false);
+        }
         let shared = || step.addresses.iter().copied().filter(|&cell| !cell.is_core() && step.is_shared(cell));
         if let Some(holder) = step.loaded()
             && let (Some(source), Some(last)) = (shared().min(), shared().max())
         {
-            self.0.add(Derivation { holder, source, state: Copied { last, stale_by: None } });
+            self.0.add(Derivation {
+                holder,
+                source,
+                state: Copied { last, stale_by: None, is_certain: step.addresses.len() == 1 },
+            });
         }
     }
 
@@ -57,7 +72,11 @@ impl Sentinel for LostUpdate {
             own.source <= new.source && own.state.last >= new.state.last && own.state.stale_by >= new.state.stale_by
         };
         let mut has_grown = false;
+        for own in self.0.0.iter_mut().filter(|own| own.state.is_certain && !other.0.0.contains(own)) {
+            (own.state.is_certain, has_grown) = (false, true);
+        }
         for &(mut new) in &other.0.0 {
+            new.state.is_certain = false;
             if self.0.of(new.holder).any(|own| covers(own, new)) {
                 continue;
             }
@@ -67,6 +86,7 @@ impl Sentinel for LostUpdate {
                     new.state = Copied {
                         last: new.state.last.max(state.last),
                         stale_by: new.state.stale_by.max(state.stale_by),
+                        is_certain: false,
                     };
                 }
             }

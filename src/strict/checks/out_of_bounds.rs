@@ -5,24 +5,24 @@
 //!
 //! Invariant: there is a finding only when it is clear which object is the pointer's own.
 
-use crate::chip::{Cell, Instruction, Pointer, PointerMode, SRAM_START};
+use crate::chip::{Cell, Instruction, Pc, Pointer, PointerMode, SRAM_START};
 use crate::spec::Strict;
 use crate::strict::atlas::Object;
-use crate::strict::pointers::{Guard, Origin, Target};
+use crate::strict::pointers::{Guard, Target};
 use crate::strict::shadow::{Sentinel, Shared};
 use crate::strict::step::{Log, Step};
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 
-/// A variable of up to so many bytes may be a plain number, which a folded address often points at.
-const LARGEST_NUMBER: u16 = 4;
-
 /// The object that the pointers from some constants have been used on.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Home {
     object: Object,
-    /// The only cell that they have touched, while nothing else says that the object is theirs.
+    /// The only cell that they have touched, if there is just one.
     lone: Option<Cell>,
+    is_clear: bool,
+    /// A place where they may just as well have stepped back out of the next array.
+    pub suspect: Option<Pc>,
 }
 
 pub type Homes = Arc<FxHashMap<Target, Home>>;
@@ -30,46 +30,59 @@ pub type Homes = Arc<FxHashMap<Target, Home>>;
 #[derive(Clone, Default)]
 pub struct OutOfBounds;
 
+fn report(step: &Step, own: Object, cell: Cell, log: &mut Log) {
+    let text = || {
+        let (offset, [name, other]) =
+            (i32::from(cell.0) - i32::from(own.start), [Cell(own.start), cell].map(|cell| step.atlas.name(cell)));
+        format!("it {} at offset {offset} of the {}-byte {name}, which is in {other}", step.verb(), own.bytes())
+    };
+    log.raise(Strict::OutOfBounds, step, text).subject = Some(own.start);
+}
+
+/// A table in the first page of flash shares its addresses with the I/O registers.
+fn watch_flash_table(step: &Step, base: u16, cell: Cell, log: &mut Log) {
+    let table = step.atlas.flash_data(base).filter(|table| base < SRAM_START && table.contains(cell.0.into()));
+    match table.filter(|_| step.loaded().is_some()) {
+        Some(_) if cell.register().is_some() => log.doubt(Strict::OutOfBounds, step),
+        Some(table) => {
+            let text = || format!("it reads RAM at the address of `{}`, which is in flash", table.name);
+            log.raise(Strict::OutOfBounds, step, text);
+        }
+        None => {}
+    }
+}
+
 fn watch_static(step: &Step, target: Target, cell: Cell, log: &mut Log) {
-    let (atlas, base) = (step.atlas, if let Target::Static(Origin { base, .. }) = target { Some(base) } else { None });
-    let Some(object) = atlas.object(cell.0) else { return };
-    let known = log.homes.get(&target).copied();
-    if known == Some(Home { object, lone: None }) && cell.is_sram() {
+    let (atlas, origin) = (step.atlas, if let Target::Static(origin) = target { Some(origin) } else { None });
+    let (Some(object), known) = (atlas.object(cell.0), log.homes.get(&target).copied()) else { return };
+    if cell.is_sram() && known.is_some_and(|home| home.object == object && home.is_clear && home.lone.is_none()) {
         return;
     }
-    if let Some(table) = base.filter(|&base| base < SRAM_START).and_then(|base| atlas.flash_data(base))
-        && table.contains(cell.0.into())
-        && cell.0 > table.address + 1
-        && step.loaded().is_some()
-    {
-        let text = || format!("it reads RAM at the address of `{}`, which is in flash", table.name);
-        match cell.register() {
-            Some(_) => log.doubt(Strict::OutOfBounds, step),
-            None => _ = log.raise(Strict::OutOfBounds, step, text),
-        }
+    let (base, is_indexed) = (origin.map(|origin| origin.base), origin.is_none_or(|origin| origin.is_added));
+    base.into_iter().for_each(|base| watch_flash_table(step, base, cell, log));
+    let array = base.and_then(|base| atlas.array_at(base)).filter(|&array| array != object);
+    // An offset that is folded in moves an address down, or by less than its array is long.
+    if let Some(array) = array.filter(|array| is_indexed && cell.0 < array.start) {
+        return report(step, array, cell, log);
     }
     let is_start = base == Some(object.start);
-    if let Some(home) = known.filter(|home| home.object != object) {
-        if home.lone.is_none() && !is_start {
-            let (own, offset) = (home.object, i32::from(cell.0) - i32::from(home.object.start));
-            let (verb, name, other) = (step.verb(), atlas.name(Cell(own.start)), atlas.name(cell));
-            let text =
-                || format!("it {verb} at offset {offset} of the {}-byte {name}, which is in {other}", own.bytes());
-            return log.raise(Strict::OutOfBounds, step, text).subject = Some(own.start);
-        }
-        log.doubt(Strict::OutOfBounds, step);
+    match known.filter(|home| home.object != object) {
+        Some(home) if home.is_clear && !is_start => return report(step, home.object, cell, log),
+        Some(_) => log.doubt(Strict::OutOfBounds, step),
+        None => {}
     }
     let is_around = base.is_some_and(|base| (object.start..=object.end).contains(&base));
-    let is_for_another = |base| {
-        let is_array = atlas.object(base).is_some_and(|other| other.start == base && other.bytes() > LARGEST_NUMBER);
-        is_array || atlas.flash_data(base).is_some()
-    };
-    if (!is_around && base.is_some_and(is_for_another)) || cell.0 >= atlas.program.stack_limit {
+    let is_for_another = array.is_some() || base.is_some_and(|base| atlas.flash_data(base).is_some());
+    if cell.0 >= atlas.program.stack_limit {
+        return log.doubt(Strict::OutOfBounds, step);
+    } else if is_for_another && !is_around {
         log.doubt(Strict::OutOfBounds, step);
     }
-    let has_spread = known.is_some_and(|home| home.object == object && home.lone != Some(cell));
-    let home = Home { object, lone: Some(cell).filter(|_| !is_start && !has_spread) };
-    if known != Some(home) && cell.0 < atlas.program.stack_limit {
+    let lone = Some(cell).filter(|_| known.is_none_or(|home| home.object != object || home.lone == Some(cell)));
+    // A constant that is only loaded, and is at neither end of the object, may be a number that indexes several.
+    let is_clear = is_start || (lone.is_none() && (is_indexed || base == Some(object.end)));
+    let home = Home { object, lone, is_clear, suspect: array.and(lone).map(|_| step.pc) };
+    if known != Some(home) {
         Arc::make_mut(&mut log.homes).insert(target, home);
     }
 }
@@ -100,14 +113,14 @@ impl Sentinel for OutOfBounds {
                     let text = || format!("it {verb} at offset {offset} of a block of {bytes} bytes");
                     log.raise(Strict::OutOfBounds, step, text).related = Some((" that was allocated", call));
                 }
-                Target::Frame { top } => match beyond_frame(step, cell, pointers.guards.get(cell)) {
+                Target::Frame { top, is_indexed } => match beyond_frame(step, cell, pointers.guards.get(cell)) {
                     Some(place) => {
                         let text = || format!("it {verb} outside a function's local variables, in {place}");
                         log.raise(Strict::OutOfBounds, step, text);
                     }
                     None if cell.0 <= step.sp => log.doubt(Strict::OutOfBounds, step),
-                    // Arguments lie up there, but are not mixed with locals, and seldom written through a pointer.
-                    None if cell.0 > top && (step.addresses[0].0 <= top || is_indirect_store(step)) => {
+                    // Arguments lie up there, but are not mixed with locals, and seldom indexed or written through a pointer.
+                    None if cell.0 > top && (is_indexed || step.addresses[0].0 <= top || is_indirect_store(step)) => {
                         log.doubt(Strict::OutOfBounds, step);
                     }
                     None => {}

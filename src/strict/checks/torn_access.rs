@@ -4,13 +4,13 @@
 
 use crate::chip::hidden::TEMP;
 use crate::chip::registers::{ICR1L, OCR1AL, OCR1BL, SPH, SPL, SREG, TCNT1L};
-use crate::chip::{Cell, Instruction, Operand, Pc};
+use crate::chip::{Cell, Instruction, Operand, Pc, RAMEND};
+use crate::concrete::is_between_halves;
 use crate::spec::Strict;
 use crate::strict::atlas::Object;
 use crate::strict::derivations::{Derivation, Derivations};
 use crate::strict::shadow::{Sentinel, Shared};
-use crate::strict::step::Interference;
-use crate::strict::step::{Log, Step};
+use crate::strict::step::{Interference, Log, Step};
 
 /// The bytes of one access follow each other within so many steps.
 const LONGEST_ACCESS: u8 = 16;
@@ -32,10 +32,13 @@ struct Access {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Reading {
-    /// It is from the access that is under way.
-    Fresh,
+    /// It is from the access that is under way, and from after a handler has cut in on that or before.
+    Fresh {
+        is_late: bool,
+    },
     Whole,
     Torn {
+        is_late: bool,
         mixed: u64,
         handler: Pc,
     },
@@ -45,6 +48,8 @@ enum Reading {
 pub struct TornAccess {
     accesses: Vec<Access>,
     copies: Derivations<Reading>,
+    /// The torn number of which a byte from before the cut, or from after it, has been used.
+    used: [Option<Cell>; 2],
 }
 
 /// The registers of timer 1 whose halves meet in TEMP.
@@ -57,7 +62,13 @@ fn number_at(step: &Step, cell: Cell) -> Option<Object> {
     match cell {
         SPL | SPH => step.stored().map(|_| Object { start: SPL.0, end: SPH.0 + 1 }),
         _ if is_by_way_of_temp(pair) => (step.stored().is_some() || pair.start < OCR1AL.0).then_some(pair),
-        _ => step.atlas.scalar(cell),
+        // Where the type is not known, a proof goes by two neighbours being moved in a row.
+        _ => match step.atlas.scalar(cell) {
+            None if !step.is_exact && cell.is_sram() && is_between_halves(step.atlas.program, step.pc) => {
+                Some(Object { start: cell.0 - 1, end: (cell.0 + 2).min(RAMEND + 1) })
+            }
+            known => known.filter(|number| number.bytes() > 1),
+        },
     }
 }
 
@@ -84,14 +95,20 @@ impl TornAccess {
             self.accesses.iter().position(|access| access.number == number).map(|at| self.accesses.swap_remove(at));
         let mut access =
             known.filter(|access| access.is_store == is_store && access.done >> index & 1 == 0).unwrap_or_else(|| {
-                self.relabel(number, |reading| (reading == Reading::Fresh).then_some(Reading::Whole));
+                self.relabel(Cell(number.start), |reading| {
+                    matches!(reading, Reading::Fresh { .. }).then_some(Reading::Whole)
+                });
                 Access { number, is_store, steps_left: 0, done: 0, bytes: 0, wholes: vec![whole], cut: None }
             });
         let byte = (step.values)(step.stored().unwrap_or(cell)).min();
         access.bytes |= u64::from(byte) << (8 * index);
         (access.done, access.steps_left) = (access.done | 1 << index, LONGEST_ACCESS);
         if let Some(holder) = step.loaded() {
-            self.copies.add(Derivation { holder, source: Cell(number.start), state: Reading::Fresh });
+            self.copies.add(Derivation {
+                holder,
+                source: Cell(number.start),
+                state: Reading::Fresh { is_late: access.cut.is_some() },
+            });
         }
         if u32::from(number.bytes()) != access.done.count_ones() {
             return self.accesses.push(access);
@@ -111,14 +128,17 @@ impl TornAccess {
             (alarm.subject, alarm.related) =
                 (Some(number.start), Some((", because of an interrupt that is served", handler)));
         } else if !is_store && (is_temp || !access.wholes.contains(&access.bytes)) {
-            self.relabel(number, |reading| {
-                (reading == Reading::Fresh).then_some(Reading::Torn { mixed: access.bytes, handler })
+            self.used = [None; 2];
+            self.relabel(Cell(number.start), |reading| match reading {
+                Reading::Fresh { is_late } => Some(Reading::Torn { is_late, mixed: access.bytes, handler }),
+                // Only the latest tear is followed.
+                _ => Some(Reading::Whole),
             });
         }
     }
 
-    fn relabel(&mut self, number: Object, label: impl Fn(Reading) -> Option<Reading>) {
-        let copies = self.copies.0.iter_mut().filter(|copy| copy.source.0 == number.start);
+    fn relabel(&mut self, source: Cell, label: impl Fn(Reading) -> Option<Reading>) {
+        let copies = self.copies.0.iter_mut().filter(|copy| copy.source == source);
         copies.for_each(|copy| copy.state = label(copy.state).unwrap_or(copy.state));
     }
 
@@ -133,7 +153,7 @@ impl TornAccess {
             Alu { rd, operand: Operand::Register(rr), .. } | Cpse { rd, rr }
                 if rd != rr && is_copy(rd) && is_copy(rr) && is_retry(step) =>
             {
-                return self.copies.0.retain(|copy| copy.source != source);
+                return self.relabel(source, |_| Some(Reading::Whole));
             }
             Branch { .. } => SREG,
             SkipOnBit { rr, .. } | Cpse { rd: rr, .. } => Cell::r(rr),
@@ -143,13 +163,17 @@ impl TornAccess {
                 user
             }
         };
-        let used = self.copies.of(user).find(is_torn);
-        if let Some(Derivation { source, state: Reading::Torn { mixed, handler }, .. }) = used {
-            let name = name_of(step, Object { start: source.0, end: source.0 });
-            let text = || format!("it uses {mixed:#x} for {name}, whose bytes were read before and after a change");
-            let alarm = log.raise(Strict::TornAccess, step, text);
-            (alarm.subject, alarm.related) = (Some(source.0), Some(("", handler)));
-            self.copies.0.retain(|copy| copy.source != source);
+        let used: Vec<Derivation<Reading>> = self.copies.of(user).collect();
+        for Derivation { source, state, .. } in used {
+            let Reading::Torn { is_late, mixed, handler } = state else { continue };
+            self.used[usize::from(is_late)] = Some(source);
+            if self.used == [Some(source); 2] {
+                let name = name_of(step, Object { start: source.0, end: source.0 });
+                let text = || format!("it uses {mixed:#x} for {name}, whose bytes were read before and after a change");
+                let alarm = log.raise(Strict::TornAccess, step, text);
+                (alarm.subject, alarm.related) = (Some(source.0), Some(("", handler)));
+                return self.relabel(source, |_| Some(Reading::Whole));
+            }
         }
     }
 }

@@ -5,7 +5,7 @@
 use crate::chip::alu::AluOp;
 use crate::chip::registers::{C, SREG, T, Z};
 use crate::chip::{Cell, Instruction, Operand, Pointer, RAMEND};
-use crate::domain::ones;
+use crate::domain::{Ternary, ones};
 use crate::spec::Strict;
 use crate::strict::atlas::Entry;
 use crate::strict::heap::{FIRST, Request};
@@ -28,6 +28,17 @@ pub struct Uninitialised(Layer<Unset>);
 
 fn all_if(is_unset: bool) -> Unset {
     if is_unset { 0xFF } else { 0 }
+}
+
+/// The flags of a comparison that really depend on the unset bits. A compiler compares a whole byte to test its top field.
+fn undecided(step: &Step, op: AluOp, operands: [(Ternary, Unset); 2], flags: Unset) -> Unset {
+    let [a, b] = operands.map(|(value, unset)| value.forgetting(unset));
+    let (sreg, unset) = ((step.values)(SREG).min(), flags & op.reads());
+    let pairs = a.bytes().flat_map(|a| b.bytes().map(move |b| (a, b)));
+    let outcomes = pairs
+        .flat_map(|(a, b)| Ternary::from(sreg).forgetting(unset).bytes().map(move |sreg| op.evaluate(a, b, sreg).1));
+    let is_few = a.count() * b.count() <= 256;
+    outcomes.take_while(|_| is_few).map(Ternary::from).reduce(Ternary::join).map_or(0xFF, Ternary::unknown)
 }
 
 impl Uninitialised {
@@ -71,6 +82,11 @@ impl Uninitialised {
         };
         let zero = flags & op.reads() & Z.mask() | all_if(result != 0) & Z.mask();
         let new = all_if(result >> 7 != 0 || carried != 0) & !(C.mask() | Z.mask()) | zero | carried;
+        let new = if step.is_exact && matches!(op, Cp | Cpc) {
+            new & undecided(step, op, [(left, a), (right, b)], flags)
+        } else {
+            new
+        };
         self.0.set(SREG, flags & !op.writes() | new & op.writes());
         if op.keeps_result() {
             self.0.set(target, result);

@@ -1,0 +1,188 @@
+//! The strict checks: how they are reported and switched, their manual page, and code that they must leave alone.
+
+mod common;
+
+use common::{Output, ROOT, compile, files_in, folder_with, run, run_in};
+use serde_json::Value;
+use std::fs;
+use std::path::Path;
+
+const HEADERS: [&str; 4] = ["assert.h", "avr/interrupt.h", "stdlib.h", "util/delay_basic.h"];
+
+fn strict_check(output: &Output, name: &str) -> Value {
+    let report = output.json();
+    let checks = report["images"][0]["strict_checks"].as_array().expect(&output.stderr);
+    checks.iter().find(|check| check["name"] == name).unwrap().clone()
+}
+
+fn failed(output: &Output) -> Vec<String> {
+    let report = output.json();
+    let checks = report["images"][0]["strict_checks"].as_array().unwrap().iter();
+    let describe = |check: &Value| format!("{}: {}", check["name"].as_str().unwrap(), check["trace"]["violation"]);
+    checks.filter(|check| check["verdict"] == "fails").map(describe).collect()
+}
+
+/// Verifies the sample with a lost update under a spec.
+fn lost_update(spec: &str, flags: &[&str]) -> Output {
+    let folder = folder_with(&["lost_update.elf"]);
+    fs::write(folder.path().join("lost_update.toml"), spec).unwrap();
+    run_in(folder.path(), ["verify", "lost_update.elf"].iter().chain(flags))
+}
+
+fn verify_source(source: &str, level: &str, timeout: &str) -> Output {
+    let folder = tempfile::tempdir().unwrap();
+    let (file, image) = (folder.path().join("case.c"), folder.path().join("case.elf"));
+    fs::write(&file, HEADERS.map(|header| format!("#include <{header}>\n")).concat() + source).unwrap();
+    compile(&file, &level.split(' ').chain(["-g"]).collect::<Vec<_>>(), &image);
+    run(["verify", image.to_str().unwrap(), "--strict", "--format", "json", "--timeout", timeout])
+}
+
+#[test]
+fn a_finding_warns_unless_it_is_made_to_count() {
+    assert!(lost_update("", &[]).expect(0).stdout.contains("warning: check `lost-update` fails"));
+    assert!(lost_update("", &["--strict"]).expect(1).stdout.contains("error: check `lost-update` fails"));
+    lost_update("[checks]\nstrict = true", &[]).expect(1);
+    lost_update("[checks]\nlost-update = true", &[]).expect(1);
+    lost_update("[checks]\nlost-update = false", &["--strict"]).expect(0);
+    assert!(!lost_update("", &["--strict", "--no-checks"]).expect(0).stdout.contains("lost-update"));
+}
+
+#[test]
+fn junit_has_only_what_counts_and_sarif_has_warnings_too() {
+    assert!(!lost_update("", &["--format", "junit"]).stdout.contains("lost-update"));
+    assert!(lost_update("", &["--format", "junit", "--strict"]).stdout.contains("<failure"));
+    let result = &lost_update("", &["--format", "sarif"]).json()["runs"][0]["results"][0];
+    assert_eq!((&result["ruleId"], &result["level"]), (&"lost-update".into(), &"warning".into()));
+}
+
+#[test]
+fn an_allowance_goes_by_function_or_line_and_warns_if_it_is_idle() {
+    let allowing = |check: &str, within: &str| {
+        let spec = format!("[[allow]]\ncheck = '{check}'\nin = '{within}'\nwhy = 'known'");
+        lost_update(&spec, &["--strict", "--format", "json"])
+    };
+    for within in ["main", "lost_update.c:18"] {
+        let check = strict_check(&allowing("lost-update", within).expect(0), "lost-update");
+        assert_eq!((&check["verdict"], &check["warnings"]), (&"holds".into(), &Value::Array(Vec::new())));
+    }
+    let idle = strict_check(&allowing("lost-update", "lost_update.c:3").expect(1), "lost-update");
+    assert!(idle["warnings"][0].as_str().unwrap().contains("lost_update.toml:3 matches nothing"), "{idle}");
+    assert!(allowing("lost-updat", "main").expect(2).stderr.contains("did you mean `lost-update`"));
+}
+
+#[test]
+fn a_check_that_needs_symbols_is_not_proved_for_a_hex_file() {
+    let output = run(["verify", "firmware-samples/torn_read.hex", "--strict", "--format", "json"]).expect(3);
+    assert_eq!(strict_check(&output, "out-of-bounds")["reason"], "it needs the symbols of an ELF file");
+    assert_eq!(strict_check(&output, "lost-update")["verdict"], "holds");
+}
+
+#[test]
+fn a_finding_is_saved_and_replays() {
+    let folder = folder_with(&["torn_read.elf"]);
+    run_in(folder.path(), ["verify", "torn_read.elf", "--traces", "."]).expect(0);
+    run_in(folder.path(), ["replay", "torn_read.elf", "torn_read.torn-access.json"]).expect(0);
+}
+
+#[test]
+#[ignore = "needs avr-gcc"]
+fn each_example_of_the_manual_fails_its_check_and_holds_when_mended() {
+    let page = fs::read_to_string(Path::new(ROOT).join("docs/checks.md")).unwrap();
+    let sections = page.split("\n## ").filter_map(|section| section.split_once("\n\n```diff\n"));
+    let examples: Vec<(&str, &str)> = sections.map(|(name, rest)| (name, rest.split("```").next().unwrap())).collect();
+    assert_eq!(examples.len(), 13);
+    for (name, example) in examples {
+        for (level, left_out, verdict) in [("-Os", '+', "fails"), ("-O0", '+', "fails"), ("-Os", '-', "holds")] {
+            let lines = example.lines().filter(|line| !line.starts_with(left_out));
+            let output = verify_source(&lines.map(|line| format!("{}\n", &line[1..])).collect::<String>(), level, "1m");
+            assert_eq!(strict_check(&output, name)["verdict"], verdict, "{name} {level}");
+            assert!(verdict == "fails" || output.status == 0, "{name}: {}", output.stdout);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs avr-gcc"]
+fn correct_code_gets_no_finding_at_any_level() {
+    for source in files_in("tests/cases/idioms", "c") {
+        for level in ["-O0", "-O1", "-Os", "-O3 -flto", "-Os -mcall-prologues"] {
+            let output = verify_source(&fs::read_to_string(&source).unwrap(), level, "1s");
+            assert_eq!(failed(&output), [""; 0], "{} {level}", source.display());
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs avr-gcc"]
+fn a_fault_that_is_hard_to_tell_from_correct_code_is_never_proved_absent() {
+    let (ticking, waking) = ("ISR(INT0_vect) { $; }", "EIMSK = 1; sei(); for (;;)");
+    let handler = |body: &str| ticking.replace('$', body);
+    let arrays = "volatile uint8_t before[9], tiny[2], after[9]; volatile int8_t at;";
+    let faults = [
+        ("out-of-bounds", arrays.to_owned(), "at = -1; before[0] = after[0]; tiny[at] = 1;".to_owned()),
+        ("out-of-bounds", arrays.to_owned(), "at = 3; before[0] = after[0]; tiny[at] = 1;".to_owned()),
+        (
+            "out-of-bounds",
+            "const char text[] __attribute__((progmem)) = \"hi\"; const char *volatile p;".to_owned(),
+            "p = text; PORTB = *p;".to_owned(),
+        ),
+        ("null-pointer", "volatile uint8_t *volatile p;".to_owned(), "p[35 + (PINB & 1)] = 1;".to_owned()),
+        ("null-pointer", String::new(), "((volatile uint8_t *)0)[2] = 1;".to_owned()),
+        (
+            "hang",
+            format!("volatile uint8_t flag; {}", handler("flag = 1")),
+            "EIMSK = 1; for (;;) { while (!flag) {} PINB = 1; }".to_owned(),
+        ),
+        ("hang", handler("cli(); for (;;) {}"), format!("{waking} {{}}")),
+        (
+            "torn-access",
+            format!("volatile uint16_t *volatile p; {}", handler("++*p")),
+            format!("p = calloc(1, 2); {waking} PORTB = *p > 300;"),
+        ),
+        (
+            "lost-update",
+            format!("volatile uint8_t n, copy; {}", handler("n++")),
+            format!("{waking} copy = n, n = copy + 1;"),
+        ),
+    ];
+    for (check, declarations, main) in faults {
+        let output = verify_source(&format!("{declarations} int main(void) {{ {main} for (;;) {{}} }}"), "-Os", "1s");
+        assert_ne!(strict_check(&output, check)["verdict"], "holds", "{main}");
+    }
+}
+
+#[test]
+#[ignore = "needs avr-gcc"]
+fn one_finding_does_not_hide_another() {
+    let source = "volatile uint8_t a[4] = {1}, b[4] = {1}, pad[40], rest[40];
+        int main(void) { for (;;) {
+            a[PINB & 7] = pad[0];
+            b[PINC & 7] = rest[0];
+            PORTD = 100 / PIND;
+        } }";
+    let output = verify_source(source, "-Os", "1m").expect(1);
+    assert_eq!(strict_check(&output, "out-of-bounds")["further_traces"].as_array().map(Vec::len), Some(1));
+    assert_eq!(strict_check(&output, "division-by-zero")["verdict"], "fails");
+}
+
+#[test]
+#[ignore = "needs avr-gcc"]
+fn stack_bounds_the_heap_and_knows_a_stack_within_a_struct() {
+    let folder = tempfile::tempdir().unwrap();
+    let stack_of = |source: &str| {
+        fs::write(folder.path().join("case.c"), source).unwrap();
+        compile(&folder.path().join("case.c"), &["-Os", "-g"], &folder.path().join("case.elf"));
+        run_in(folder.path(), ["stack", "case.elf", "--format", "json"]).json()["images"][0]["stack"].clone()
+    };
+    let heap = stack_of("#include <stdlib.h>\nvoid *volatile p; int main(void) { p = malloc(100); for (;;) {} }");
+    assert_eq!(
+        (heap["heap"].as_u64(), heap["gap"].as_u64()),
+        (Some(102), heap["free"].as_u64().map(|free| free - 102))
+    );
+    let task = stack_of(
+        "#include <avr/io.h>\nstruct { char before[40], stack[16]; } task;
+        __attribute__((noinline)) void work(void) { volatile char line[20]; line[0] = 1; }
+        int main(void) { SP = (uint16_t)&task.stack[15]; for (;;) work(); }",
+    );
+    assert_eq!(task["tasks"][0]["overflows"], true, "{task}");
+}
