@@ -176,7 +176,6 @@ impl Run<'_> {
     /// Takes the machine to one of a summary's exits.
     pub fn leave_by(&mut self, call: &Call, exit: &Node) {
         let m = &mut self.m;
-        m.touched.add(&call.footprint);
         for cell in call.footprint.written() {
             let [before, after] = [&call.nodes[0], exit].map(|node| m.memory.stored(&node.state, cell));
             if cell.is_general_purpose() && after.set() == Symbol::Register(cell).into() {

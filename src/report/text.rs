@@ -58,13 +58,12 @@ impl Section<'_> {
         let shows_witnesses =
             self.verbosity == Verbosity::Verbose || (is_chatty && !others.iter().any(|answer| answer.is_unexpected()));
         let mut lines: Vec<String> = expected.iter().flat_map(|answer| self.block(answer, shows_witnesses)).collect();
-        let advisories = self.result.advisories().iter();
-        lines.extend(advisories.flat_map(|answer| match answer.verdict {
+        // What needs attention comes last, where it stays on the screen.
+        lines.extend(self.attention(&others));
+        lines.extend(self.result.advisories().iter().flat_map(|answer| match answer.verdict {
             Verdict::Fails => self.block(answer, true),
             _ => self.warnings(answer),
         }));
-        // What needs attention comes last, where it stays on the screen.
-        lines.extend(self.attention(&others));
         let caveat = self.result.answers().iter().find_map(|answer| answer.caveat.as_ref());
         lines.extend(caveat.map(|caveat| self.message(None, WARNING, caveat)));
         lines.extend(assumed(self.result).map(|assumed| self.message(None, NOTE, &assumed)));
@@ -115,7 +114,9 @@ impl Section<'_> {
     fn telling(&self, answer: &Answer, story: Option<&Story>) -> Vec<String> {
         let (severity, rows) = match answer.verdict {
             Verdict::Unknown => (WARNING, 0),
-            _ if answer.is_unexpected() && answer.is_advisory => (WARNING, trace::SHORT_ROWS),
+            // A warning must not push an error off the screen.
+            _ if answer.is_advisory && self.result.answers().iter().any(Answer::is_unexpected) => (WARNING, 1),
+            _ if answer.is_advisory => (WARNING, trace::SHORT_ROWS),
             _ if answer.is_unexpected() => (ERROR, trace::SHORT_ROWS),
             Verdict::Fails if story.is_some() => (NOTE, trace::SHORT_ROWS),
             _ if story.is_some() => (NOTE, WITNESS_ROWS),

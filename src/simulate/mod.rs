@@ -272,7 +272,7 @@ impl<'p> Simulator<'p> {
         if self.ambush == Some(pc) && self.rng.bool() {
             run.core.oracle.hurry(&mut run.core.quiet);
         }
-        if is_new && run.core.test(I) && (is_between_halves(program, pc) || self.follows_load(pc)) {
+        if is_new && ((run.core.test(I) && is_between_halves(program, pc)) || self.follows_load(pc)) {
             self.races.push((pc, self.corpus.len() - 1));
         }
         is_new

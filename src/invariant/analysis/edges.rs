@@ -64,6 +64,8 @@ impl Analysis {
             return Edge::default();
         }
         for (value, call) in values.bytes().zip(&calls) {
+            // Even a function that never returns has touched what it has.
+            run.m.touched.add(&call.footprint);
             for &exit in &call.exits {
                 choose(run, value);
                 run.leave_by(call, &call.nodes[exit]);
