@@ -43,7 +43,9 @@ impl ByteSet {
     }
 
     pub fn min(self) -> u8 {
-        self.bytes().next().unwrap_or(0)
+        (0..4)
+            .find(|&word| self.0[word] != 0)
+            .map_or(0, |word| (word as u32 * 64 + self.0[word].trailing_zeros()) as u8)
     }
 
     pub fn max(self) -> u8 {

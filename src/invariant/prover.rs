@@ -229,7 +229,7 @@ impl<'p> Prover<'p> {
         let (tracking, has_learnt) = (&mut run.m.tracking, self.has_learnt.take());
         if open.is_empty()
             || is_beyond_help
-            || !has_learnt.unwrap_or_else(|| tracking.learn_from_alarms(&alarms, &run.flow))
+            || !has_learnt.unwrap_or_else(|| tracking.learn_from_alarms(&alarms, run.m.program, &run.flow))
         {
             // Those beyond the number of monitors get their turn now.
             self.goals.retain(|&goal| run.watched.iter().all(|watched| watched.goal != goal));

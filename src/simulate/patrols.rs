@@ -10,7 +10,7 @@ use crate::spec::Strict;
 use crate::strict::{Alarm, Atlas, Patrol};
 use rustc_hash::FxHashMap;
 
-const NANOS_PER_STEP: u64 = 90;
+const NANOS_PER_STEP: u64 = 200;
 /// Of a patrol with a few pages of its own.
 pub(super) const BYTES: usize = size_of::<Patrol>() + 8000;
 

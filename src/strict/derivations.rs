@@ -7,6 +7,9 @@ use crate::chip::Cell;
 use crate::chip::registers::SREG;
 use crate::domain::ones;
 
+/// A run forgets the oldest beyond so many, which can only hide a finding.
+const MOST_IN_A_RUN: usize = 48;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Derivation<T> {
     pub holder: Cell,
@@ -45,6 +48,9 @@ impl<T: Copy + PartialEq> Derivations<T> {
     pub fn follow(&mut self, step: &Step, lasts: impl Fn(T) -> bool) {
         if self.0.is_empty() {
             return;
+        }
+        if step.is_exact && self.0.len() > MOST_IN_A_RUN {
+            self.0.drain(..MOST_IN_A_RUN / 2);
         }
         let (touches, memory) = (step.atlas.site(step.pc).touches, step.addresses.iter().copied());
         match (step.loaded(), step.stored()) {

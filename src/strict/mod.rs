@@ -4,6 +4,7 @@
 //!
 //! Invariant: whatever a sentinel raises on some run, it also raises on every proof that covers the run.
 
+mod agenda;
 mod atlas;
 mod checks;
 mod derivations;

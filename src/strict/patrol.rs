@@ -60,7 +60,8 @@ impl<'p> Patrol<'p> {
         let sp = chip::whole_pointer(|cell| Some(cells[cell.index()])).unwrap_or_default();
         list_addresses(instruction, sp, &|cell| cells[cell.index()].into(), &mut self.addresses);
         // Only the step says whether the instruction runs, so what it may overwrite is put by.
-        let before: [u8; CORE_CELLS] = std::array::from_fn(|index| cells[index]);
+        let mut before = [0; CORE_CELLS];
+        before.copy_from_slice(&cells[..CORE_CELLS]);
         let overwritten = self.addresses.first().map(|&cell| (cell, cells[cell.index()]));
         core.dropped = None;
         let taken = core.step(atlas.program);

@@ -27,7 +27,7 @@ pub struct Step<'s> {
     pub values: Values<'s>,
     /// What handlers may have done since the last step, if any can have run.
     pub interference: Option<&'s Interference>,
-    /// The cells that any handler writes, if that is known.
+    /// The cells that both a handler and what it cuts in on write, if that is known.
     pub shared_cells: Option<&'s FixedBitSet>,
 }
 

@@ -66,7 +66,7 @@ impl<'s> Session<'s> {
         drop(portfolio);
         self.raise_doubts(&mut audit, rests_on_whole_runs);
         audit.settle(audit::LEAST_BUDGET + spent / 4, self.settings.max_bytes);
-        strict.into_iter().for_each(|strict| strict.finish(spent, self.has_fault()));
+        strict.into_iter().for_each(|strict| strict.finish(self.has_fault()));
         self.add_warnings(&audit);
         self.answers
     }

@@ -17,8 +17,11 @@ use std::time::Instant;
 /// In nanoseconds of each engine's work: the first and the largest round, and all that checks get which only warn.
 const FIRST_BUDGET: u64 = 1_000_000;
 const LARGEST_BUDGET: u64 = 64_000_000;
-const WARNING_BUDGET: u64 = 100_000_000;
-const PARALLEL_BUDGET: u64 = 8_000_000;
+const WARNING_BUDGET: u64 = 60_000_000;
+const PARALLEL_BUDGET: u64 = 4_000_000;
+/// For checks that only warn: what inspections may cost in all, and the largest proof whose cycles are looked into.
+const WARNING_ALLOWANCE: u64 = 200_000_000;
+const FEW_STATES: u64 = 1000;
 /// Once a check that counts has failed, the others get so much more, and as much again as it took.
 const GRACE_AFTER_FAULT: u64 = 250_000_000;
 const HANG: GoalId = 0;
@@ -53,13 +56,17 @@ impl<'s> StrictSearch<'s> {
         settings: &'s Settings,
         strictness: &'s Strictness,
     ) -> Self {
+        let mut prover = Prover::inspecting(problem, atlas, problem.max_bytes / 2);
+        if !Strict::ALL.into_iter().any(|check| strictness.counts(check)) {
+            prover.inspector.iter_mut().for_each(|inspector| inspector.allowance = WARNING_ALLOWANCE);
+        }
         Self {
             atlas,
             problem,
             settings,
             strictness,
             simulator: Simulator::new(problem, false).patrolling(atlas),
-            prover: Prover::inspecting(problem, atlas, problem.max_bytes / 4),
+            prover,
             temporal: Prover::temporal(problem, problem.max_bytes / 4),
             findings: Findings::new(atlas, settings, &strictness.allowed),
             never_hangs: false,
@@ -98,13 +105,13 @@ impl<'s> StrictSearch<'s> {
 
     /// Works for as long as is fair while the other goals have had so much, and are not done yet.
     pub fn keep_up_with(&mut self, others: u64) {
-        self.work(others, (others / 8).min(WARNING_BUDGET));
+        self.work(others, (others / 64).min(WARNING_BUDGET));
     }
 
     /// Works for as long as is left.
-    pub fn finish(&mut self, others: u64, has_failed: bool) {
+    pub fn finish(&mut self, has_failed: bool) {
         self.first_fault = self.first_fault.or(has_failed.then_some(self.spent));
-        self.work(u64::MAX, WARNING_BUDGET.max(others / 8));
+        self.work(u64::MAX, WARNING_BUDGET);
     }
 
     fn work(&mut self, if_counted: u64, if_warning: u64) {
@@ -127,8 +134,12 @@ impl<'s> StrictSearch<'s> {
         let has_cycle =
             self.is_open(Strict::Hang) && (self.doubts(Strict::Hang).is_some() || !self.prover.can_advance(&all));
         let needs_proof = settled.len() + usize::from(has_cycle) < Strict::ALL.len();
-        let engines: [(&mut dyn Engine, bool); 3] =
-            [(&mut self.prover, needs_proof), (&mut self.simulator, true), (&mut self.temporal, has_cycle)];
+        let is_affordable = self.strictness.counts(Strict::Hang) || self.prover.effort(HANG).states <= FEW_STATES;
+        let engines: [(&mut dyn Engine, bool); 3] = [
+            (&mut self.prover, needs_proof),
+            (&mut self.simulator, true),
+            (&mut self.temporal, has_cycle && is_affordable),
+        ];
         let mut engines: Vec<_> =
             engines.into_iter().filter(|(engine, is_needed)| *is_needed && engine.can_advance(&all)).collect();
         let outcomes = self

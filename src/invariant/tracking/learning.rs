@@ -14,6 +14,16 @@ use rustc_hash::FxHashMap;
 /// How far before an alarm states are kept wholly apart: enough for a clamp on a 16-bit number.
 const UNMERGED_DISTANCE: usize = 24;
 
+fn is_counted(tag: Tag, program: &Program) -> bool {
+    match program.at(Pc::new(tag)) {
+        _ if usize::from(tag) >= program.words() => false,
+        Instruction::Alu { op, .. } => op.is_additive() || matches!(op, AluOp::Lsl | AluOp::Rol),
+        other => {
+            matches!(other, Instruction::Adiw { .. } | Instruction::Sbiw { .. } | Instruction::Multiply { .. })
+        }
+    }
+}
+
 impl Tracking {
     /// Tracks those of the values that flow into some culprits that `admits` accepts. Returns whether any is new.
     fn track_cone(&mut self, mut pending: Vec<Tag>, admits: impl Fn(Tag) -> bool) -> bool {
@@ -88,12 +98,14 @@ impl Tracking {
 
     /// The culprits are the nearest that are left: the strays, the merges just before an alarm, what the goals see, the
     /// forks in the loops around an alarm, and all forks.
-    pub fn learn_from_alarms(&mut self, alarms: &[Alarm], flow: &Flow) -> bool {
+    pub fn learn_from_alarms(&mut self, alarms: &[Alarm], program: &Program, flow: &Flow) -> bool {
         let around: Vec<_> = alarms.iter().flatten().flat_map(|&pc| flow.loops_around(pc)).collect();
         let near = self.forks_at(|pc| around.iter().any(|around| around.ranks.contains(&flow.rank(pc))));
         let culprits = [self.observed.iter().copied().collect(), near, self.forks_at(|_| true)];
         self.learn_from_strays()
             || self.uncap_strays()
+            // The counters of tasks would multiply, so their flags come first.
+            || (self.follows_handlers() && self.track_cone(culprits[2].clone(), |tag| !is_counted(tag, program)))
             || alarms.iter().fold(false, |is_new, alarm| self.keep_apart_before(alarm[0], flow) | is_new)
             || culprits.iter().any(|tags| self.track_cone(tags.clone(), |_| true))
             || self.split_routines(culprits[..2].concat())
@@ -106,7 +118,7 @@ impl Tracking {
             || places
                 .iter()
                 .fold(false, |is_new, &place| self.split_load(self.forks_at(|pc| pc == place), program) | is_new)
-            || self.learn_from_alarms(&alarms, flow)
+            || self.learn_from_alarms(&alarms, program, flow)
     }
 
     /// The culprits are the vague atoms and the forks of cycles. What is not counted, such as a flag or a state, comes
@@ -117,14 +129,7 @@ impl Tracking {
         let in_cycles = self.forks_at(|pc| open(pc).any(|conclusion| conclusion.blamed.contains(&pc)));
         let is_vague = conclusions.iter().any(|conclusion| conclusion.has_vague_atom);
         let observed: Vec<Tag> = self.observed.iter().copied().filter(|_| is_vague).collect();
-        let is_counted = |tag: Tag| match program.at(Pc::new(tag)) {
-            _ if usize::from(tag) >= program.words() => false,
-            Instruction::Alu { op, .. } => op.is_additive() || matches!(op, AluOp::Lsl | AluOp::Rol),
-            other => {
-                matches!(other, Instruction::Adiw { .. } | Instruction::Sbiw { .. } | Instruction::Multiply { .. })
-            }
-        };
-        self.track_cone([all, observed.clone()].concat(), |tag| !is_counted(tag))
+        self.track_cone([all, observed.clone()].concat(), |tag| !is_counted(tag, program))
             || [observed, in_cycles].into_iter().any(|tags| self.track_cone(tags, |_| true))
     }
 

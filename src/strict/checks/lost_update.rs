@@ -10,6 +10,7 @@ use crate::strict::step::{Log, Step};
 
 /// A join tells so many sources of one holder apart.
 const MOST_SOURCES: usize = 4;
+const MOST_COPIES: usize = 128;
 
 #[derive(Clone, Copy, PartialEq)]
 struct Copied {
@@ -22,19 +23,30 @@ struct Copied {
 }
 
 #[derive(Clone, Default)]
-pub struct LostUpdate(Derivations<Copied>);
+pub struct LostUpdate {
+    copies: Derivations<Copied>,
+    /// There have been too many to follow, so any store may be one.
+    is_swamped: bool,
+}
 
 impl Sentinel for LostUpdate {
     #[inline]
     fn watch(&mut self, step: &Step, _: &Shared, log: &mut Log) {
+        if self.is_swamped {
+            if step.stored().is_some() && step.addresses.iter().any(|&cell| step.is_shared(cell)) {
+                log.doubt(Strict::LostUpdate, step);
+            }
+            return;
+        }
         let cells = |copy: &Derivation<Copied>| copy.source.0..=copy.state.last.0;
         if let Some(handlers) = step.interference {
-            let fresh = self.0.0.iter_mut().filter(|copy| copy.state.stale_by.is_none());
+            let fresh = self.copies.0.iter_mut().filter(|copy| copy.state.stale_by.is_none());
             let changed = fresh.filter(|copy| cells(copy).any(|cell| handlers.changes(Cell(cell))));
             changed.for_each(|copy| copy.state.stale_by = Some(handlers.handler));
         }
         if let Some(register) = step.stored() {
-            let own = || self.0.of(register).filter(|copy| step.addresses.iter().any(|at| cells(copy).contains(&at.0)));
+            let own =
+                || self.copies.of(register).filter(|copy| step.addresses.iter().any(|at| cells(copy).contains(&at.0)));
             // What is also made from the latest value may well take the handler's write into account.
             let has_looked_again =
                 step.addresses.len() == 1 && own().any(|copy| copy.state.stale_by.is_none() && copy.state.is_certain);
@@ -46,19 +58,19 @@ impl Sentinel for LostUpdate {
             }
         }
         // In a run there would be too many variables to follow.
-        self.0.follow(step, |_| !step.is_exact && step.addresses.len() == 1);
+        self.copies.follow(step, |_| !step.is_exact && step.addresses.len() == 1);
         if step.stored().is_some() || step.addresses.len() > 1 {
-            self.0.0.retain(|copy| !cells(copy).contains(&copy.holder.0));
+            self.copies.0.retain(|copy| !cells(copy).contains(&copy.holder.0));
             let is_weak = |holder| {
                 step.addresses.len() > 1 && (step.addresses.contains(&holder) || step.loaded() == Some(holder))
             };
-            self.0.0.iter_mut().filter(|copy| is_weak(copy.holder)).for_each(|copy| copy.state.is_certain = false);
+            self.copies.0.iter_mut().filter(|copy| is_weak(copy.holder)).for_each(|copy| copy.state.is_certain = false);
         }
         let shared = || step.addresses.iter().copied().filter(|&cell| !cell.is_core() && step.is_shared(cell));
         if let Some(holder) = step.loaded()
             && let (Some(source), Some(last)) = (shared().min(), shared().max())
         {
-            self.0.add(Derivation {
+            self.copies.add(Derivation {
                 holder,
                 source,
                 state: Copied { last, stale_by: None, is_certain: step.addresses.len() == 1 },
@@ -71,17 +83,21 @@ impl Sentinel for LostUpdate {
         let covers = |own: Derivation<Copied>, new: Derivation<Copied>| {
             own.source <= new.source && own.state.last >= new.state.last && own.state.stale_by >= new.state.stale_by
         };
+        if self.is_swamped || other.is_swamped || self.copies.0.len().max(other.copies.0.len()) > MOST_COPIES {
+            self.copies.0.clear();
+            return !std::mem::replace(&mut self.is_swamped, true);
+        }
         let mut has_grown = false;
-        for own in self.0.0.iter_mut().filter(|own| own.state.is_certain && !other.0.0.contains(own)) {
+        for own in self.copies.0.iter_mut().filter(|own| own.state.is_certain && !other.copies.0.contains(own)) {
             (own.state.is_certain, has_grown) = (false, true);
         }
-        for &(mut new) in &other.0.0 {
+        for &(mut new) in &other.copies.0 {
             new.state.is_certain = false;
-            if self.0.of(new.holder).any(|own| covers(own, new)) {
+            if self.copies.of(new.holder).any(|own| covers(own, new)) {
                 continue;
             }
-            if self.0.of(new.holder).count() >= MOST_SOURCES {
-                for Derivation { source, state, .. } in self.0.of(new.holder) {
+            if self.copies.of(new.holder).count() >= MOST_SOURCES {
+                for Derivation { source, state, .. } in self.copies.of(new.holder) {
                     new.source = new.source.min(source);
                     new.state = Copied {
                         last: new.state.last.max(state.last),
@@ -90,8 +106,8 @@ impl Sentinel for LostUpdate {
                     };
                 }
             }
-            self.0.0.retain(|&own| own.holder != new.holder || !covers(new, own));
-            has_grown |= self.0.add(new);
+            self.copies.0.retain(|&own| own.holder != new.holder || !covers(new, own));
+            has_grown |= self.copies.add(new);
         }
         has_grown
     }
