@@ -15,7 +15,7 @@ pub struct Deadline {
     interrupted: Arc<AtomicBool>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OutOfTime;
 
 impl Deadline {

@@ -30,6 +30,7 @@ mod invariant;
 mod refine;
 mod refute;
 mod simulate;
+mod timing;
 
 mod verify;
 

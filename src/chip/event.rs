@@ -73,6 +73,15 @@ impl Event {
         matches!(self, Self::TIMER2_CORRUPTION | Self::EARLY_WAKE_UP)
     }
 
+    /// Whether it comes again and again by itself.
+    pub fn has_period(self) -> bool {
+        (Self::WDT..=Self::TIMER0_OVF).contains(&self)
+    }
+
+    pub fn has_interrupt(self) -> bool {
+        (1..=VECTORS.len()).contains(&self.index())
+    }
+
     pub fn index(self) -> usize {
         self.0.into()
     }

@@ -92,6 +92,10 @@ pub const RESULT_PAGE: Cell = Cell(0x99);
 /// A bit for each of [`comparisons`](super::Rules::comparisons): whether the last result of its channel has met it.
 pub const COMPARED: Cell = Cell(0x9A);
 
+/// For each [shallow](super::Hopes::shallow) handler, how many runs of it are under way. RETI leaves the count alone, so
+/// it means that only to a proof in which each handler is a summary.
+pub const NESTING: [Cell; 5] = [Cell(0x9B), Cell(0x9C), Cell(0x9D), Cell(0x9E), Cell(0x9F)];
+
 /// The [`World`](super::World) that the chip is in.
 pub const WORLD: Cell = Cell(0xDE);
 

@@ -3,6 +3,7 @@
 //! Invariant: it only asks the peripherals, and they never ask back.
 
 use super::event::{Event, EventSet, RequestKind, Requests};
+use super::hidden::{ASLEEP, NESTING};
 use super::peripherals::{self, Outlook};
 use super::registers::VECTORS;
 use super::{Cell, Machine};
@@ -63,9 +64,7 @@ pub fn survey<M: Machine>(m: &mut M) -> Requests {
 
 /// Whether an interrupt is enabled, and requested or sure to be, and the core is awake.
 pub fn is_bound_to_come<M: Machine>(m: &mut M, event: Event) -> bool {
-    !m.test(super::hidden::ASLEEP)
-        && m.test(event.vector().enable)
-        && (is_requested(m, event) || peripherals::outlook(m, event) == Outlook::Sure)
+    !m.test(ASLEEP) && is_bound_to_call(m, event, false)
 }
 
 /// Whether a request stands until its handler is entered or a write takes it back, which counts as progress.
@@ -86,18 +85,42 @@ pub fn wake_outlook<M: Machine>(m: &mut M) -> Outlook {
 
 /// Makes an enabled interrupt pending if it is not already. Returns false if it cannot be.
 pub fn raise<M: Machine>(m: &mut M, event: Event) -> bool {
-    if !m.test(event.vector().enable) {
+    if !m.test(event.vector().enable) || !may_nest(m, event) {
         return false;
     }
     if is_requested(m, event) {
         return true;
     }
     let outlook = peripherals::outlook(m, event);
-    let is_possible = outlook == Outlook::Sure || (outlook == Outlook::Possible && !m.shuns(event));
+    let is_possible = outlook == Outlook::Sure || (outlook == Outlook::Possible && !peripherals::is_shunned(m, event));
     if is_possible {
         peripherals::bring(m, event);
     }
     is_possible
+}
+
+/// Counts one more run of a handler, unless it is hoped that there are never so many at once.
+fn may_nest<M: Machine>(m: &mut M, event: Event) -> bool {
+    let hopes = m.model().hopes;
+    let Some((_, cell)) = hopes.shallow.iter().zip(NESTING).find(|&(own, _)| own == event) else { return true };
+    let runs = m.resolve(cell, 0x03);
+    let may_nest = runs < if hopes.unnested.contains(event) { 1 } else { 2 };
+    if may_nest {
+        m.set(cell, (runs + 1).into());
+    }
+    may_nest
+}
+
+/// Whether an interrupt is enabled, and requested or sure to be, in a way that the core notices even if it is asleep.
+pub fn is_bound_to_call<M: Machine>(m: &mut M, event: Event, is_asleep: bool) -> bool {
+    m.test(event.vector().enable)
+        && (is_requested(m, event) || peripherals::outlook(m, event) == Outlook::Sure)
+        && (!is_asleep || peripherals::power::wakers(m).sure.contains(event))
+}
+
+/// Whether an event has set its flag or can do so, enabled or not.
+pub fn is_astir<M: Machine>(m: &mut M, event: Event) -> bool {
+    is_requested(m, event) || peripherals::outlook(m, event) != Outlook::Never
 }
 
 /// What entering the handler does to the request.

@@ -54,6 +54,15 @@ pub enum Dropped {
     ResetFlag,
 }
 
+/// What a program does to a peripheral.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access<B = ()> {
+    Read(Cell),
+    Write(Cell, B),
+    /// WDR.
+    Feed,
+}
+
 pub trait Machine: Sized {
     type Byte: Value;
 
@@ -99,6 +108,9 @@ pub trait Machine: Sized {
     fn shuns(&mut self, _event: Event) -> bool {
         false
     }
+
+    /// An access is about to be made.
+    fn accesses(&mut self, _access: Access<Self::Byte>) {}
 
     /// The write in hand loses these bits, if there are any.
     fn drops(&mut self, _why: Dropped, _bits: Self::Byte) {}

@@ -6,6 +6,7 @@
 pub mod alu;
 mod boot;
 mod bus;
+pub mod clock;
 mod constraint;
 mod decode;
 mod disassemble;
@@ -30,22 +31,27 @@ mod tests;
 mod world;
 
 pub use boot::Boot;
+pub use clock::{Cadence, Clock, Hopes};
 pub use constraint::{Constraint, NodeId, Test};
 pub use disassemble::disassemble;
 pub use event::{Event, EventSet, RequestKind, Requests};
 pub use instruction::{Instruction, Operand, Pointer, PointerMode, io_bit};
-pub use machine::{Dropped, Machine, Question, Space};
+pub use machine::{Access, Dropped, Machine, Question, Space};
 pub use model::{Assumption, Model, Revision};
-pub use peripherals::Outlook;
-pub use peripherals::eeprom::KEPT_BY_RESET as EECR_KEPT_BY_RESET;
+pub use peripherals::clockwork::Clockwork;
+pub use peripherals::eeprom::{KEPT_BY_RESET as EECR_KEPT_BY_RESET, halt_cycles as eeprom_halt_cycles};
+pub use peripherals::power::wake_up_cycles;
+pub use peripherals::schedule::{Count, cadence, has_timing};
 pub use peripherals::twi::shows_other_master;
+pub use peripherals::watchdog::time_out;
+pub use peripherals::{Outlook, bring};
 pub use program::{Program, Rules};
 pub use registers::{Bit, Cell};
 pub use sensor::{Sensor, Sensors};
 pub use stack::{stack_depth, whole_pointer};
 pub use step::{
-    Step, calm_options, calm_step, can_go_on, end_handler, enter_handler, expose, halt, power_on, run_instruction,
-    step, watchdog_reset,
+    Step, calm_options, calm_requests, calm_step, can_go_on, cycles, end_handler, enter_handler, expose, halt,
+    power_on, run_instruction, step, watchdog_reset,
 };
 pub use stop::{Check, Stop, Unmodelled};
 pub use tasks::{Destination, Move, Room, Tasks};

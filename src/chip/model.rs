@@ -3,7 +3,7 @@
 //! Invariant: a verdict is always about the latest revision. The earlier ones are kept for saved traces, whose answers
 //! fit only the questions that their own revision asks.
 
-use super::Sensors;
+use super::{Hopes, Sensors};
 
 /// A change to a peripheral that moves a question, or changes what follows from its answers, needs a new one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,6 +49,9 @@ pub struct Model {
     pub bound: Sensors,
     /// The pins whose driven level a formula names. A run stops where a peripheral overrides one.
     pub probed: Sensors,
+    /// Verdicts are about the chip with its real timing, so no world can keep back an event that the chip makes itself.
+    pub is_clocked: bool,
+    pub hopes: Hopes,
 }
 
 impl Model {

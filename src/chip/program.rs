@@ -6,7 +6,7 @@ use super::boot::{self, Boot};
 use super::decode::decode;
 use super::hidden::{COMPARED, RESULT_PAGE};
 use super::registers::{VECTORS, WDE};
-use super::{Cell, Check, Constraint, Event, Instruction, Model, Pc, SRAM_START, Tasks, pace, power_on};
+use super::{Cell, Check, Clock, Constraint, Event, Instruction, Model, Pc, SRAM_START, Tasks, pace, power_on};
 use crate::domain::Ternary;
 use crate::image::Flash;
 use std::sync::OnceLock;
@@ -31,6 +31,7 @@ pub struct Program {
 #[derive(Clone, Default)]
 pub struct Rules {
     pub model: Model,
+    pub clock: Option<Clock>,
     pub checks_reserved_bits: bool,
     /// The checks that do not stop a run. Only those of [`Rules::SURVIVABLE`] count.
     pub survived: Vec<Check>,
@@ -47,6 +48,10 @@ pub struct Rules {
 impl Rules {
     /// The faults after which the datasheet says what the chip does.
     pub const SURVIVABLE: [Check; 2] = [Check::StackOverflow, Check::UnhandledInterrupt];
+
+    pub fn set_clock(&mut self, clock: Option<Clock>) {
+        (self.model.is_clocked, self.clock) = (clock.is_some(), clock);
+    }
 
     pub fn constrain(&mut self, constraint: Constraint) {
         let sensors = constraint.sensors();
@@ -154,6 +159,15 @@ impl Program {
     #[inline(always)]
     pub fn after(&self, pc: Pc) -> Pc {
         pc.offset(self.at(pc).words())
+    }
+
+    /// The cycles that the instruction at `pc` takes if it branches or skips.
+    pub fn cycles_if_taken(&self, pc: Pc) -> u8 {
+        match self.at(pc) {
+            Instruction::Branch { .. } => 2,
+            skip if skip.is_skip() => 1 + self.at(pc.offset(1)).words() as u8,
+            other => other.cycles(),
+        }
     }
 
     /// Where control goes from `pc`, stepping over calls.

@@ -7,7 +7,7 @@ use super::hidden::{
     ASLEEP, PINS_SETTLING, SHIELDED, SPARE, SPH_WRITTEN, SPL_WRITTEN, STATUS, STOP, STOPPED, WINDOW_OPEN,
 };
 use super::peripherals::{self, eeprom, ports, power, watchdog, window};
-use super::registers::{EEARH, EEARL, EECR, I, IVSEL, RXC0, WDE};
+use super::registers::{EEARH, EEARL, EECR, I, IVSEL, RXC0, SREG, WDE};
 use super::{
     Cell, Check, Event, EventSet, Instruction, Machine, Pc, Program, SRAM_START, Stop, Unmodelled, interrupts, pace,
     stack,
@@ -64,7 +64,13 @@ pub fn step<M: Machine>(m: &mut M, program: &Program) -> Step {
 /// until the I flag, the hidden status or a peripheral's cell is written.
 #[inline(always)]
 pub fn calm_options<M: Machine>(m: &mut M, program: &Program) -> Option<EventSet> {
-    if m.resolve(STATUS, 0xFF) != 0 || m.test(WDE) || !program.rules.exposed.is_empty() {
+    if m.test(WDE) { None } else { calm_requests(m, program) }
+}
+
+/// The same, apart from the watchdog's reset.
+#[inline(always)]
+pub fn calm_requests<M: Machine>(m: &mut M, program: &Program) -> Option<EventSet> {
+    if m.resolve(STATUS, 0xFF) != 0 || !program.rules.exposed.is_empty() {
         return None;
     }
     let requests = if m.test(I) { m.requests() } else { Default::default() };
@@ -80,6 +86,15 @@ pub fn calm_step<M: Machine>(m: &mut M, program: &Program, pc: Pc) -> Pc {
     });
     m.set_pc(next);
     next
+}
+
+/// The cycles that the instruction at `pc` has taken, which has just been run.
+pub fn cycles<M: Machine>(m: &mut M, program: &Program, pc: Pc) -> u8 {
+    let is_taken = match program.at(pc) {
+        Instruction::Branch { flag, on, .. } => m.test(SREG.bit(flag)) == on,
+        _ => m.pc() != pc.offset(1),
+    };
+    if is_taken { program.cycles_if_taken(pc) } else { program.at(pc).cycles() }
 }
 
 /// Brings the bits that formulas name up to date. It comes first in a step, so that what software does is seen too.
@@ -245,9 +260,10 @@ fn finish_timing<M: Machine>(m: &mut M, program: &Program, status: u8, pc: Pc, n
     match program.at(pc) {
         Instruction::Lpm { .. } => window::pass(m, 1),
         _ if next == pc.offset(1) => {}
-        Instruction::Branch { .. } => window::pass(m, 1),
-        instruction if instruction.is_skip() => window::pass(m, program.at(pc.offset(1)).words() as u8),
-        _ => {}
+        instruction => match program.cycles_if_taken(pc) - instruction.cycles() {
+            0 => {}
+            more => window::pass(m, more),
+        },
     }
 }
 

@@ -27,6 +27,7 @@ pub enum Unmodelled {
     Fuses,
     NamelessStack,
     OverriddenPin,
+    Timing,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -75,7 +76,7 @@ impl Check {
 }
 
 impl Unmodelled {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 9] = [
         Self::SelfProgramming,
         Self::MovedVectors,
         Self::ReservedMode,
@@ -84,6 +85,7 @@ impl Unmodelled {
         Self::Fuses,
         Self::NamelessStack,
         Self::OverriddenPin,
+        Self::Timing,
     ];
 }
 
@@ -98,6 +100,7 @@ impl fmt::Display for Unmodelled {
             Self::Fuses => "a start with the WDTON fuse, or with BOOTSZ fuses that do not fit the boot loader",
             Self::NamelessStack => "a task's stack in static data that no symbol gives the size of",
             Self::OverriddenPin => "the level of a pin in `high` or `low` once a peripheral has taken that pin",
+            Self::Timing => "the timing of an interrupt from a pin that a timer drives",
         })
     }
 }
@@ -106,16 +109,20 @@ impl Stop {
     /// The bit of the code that is set for a fault.
     pub const FAULT_BIT: u8 = 3;
     const UNMODELLED_BIT: u8 = 4;
+    /// The low bits of a feature's number lie below those two bits, and the rest above.
+    const LOW_BITS: u8 = 7;
 
     pub fn code(self) -> u8 {
         match self {
             Self::Fault(check) => 1 << Self::FAULT_BIT | check as u8,
-            Self::Unmodelled(feature) => 1 << Self::UNMODELLED_BIT | feature as u8,
+            Self::Unmodelled(feature) => {
+                1 << Self::UNMODELLED_BIT | feature as u8 & Self::LOW_BITS | (feature as u8 & !Self::LOW_BITS) << 2
+            }
         }
     }
 
     pub fn from_code(code: u8) -> Option<Self> {
-        let index = usize::from(code & 7);
+        let index = usize::from(code & Self::LOW_BITS | code >> 2 & !Self::LOW_BITS);
         match code.checked_ilog2()? as u8 {
             Self::FAULT_BIT => Check::ALL.get(index).map(|&check| check.into()),
             _ => Unmodelled::ALL.get(index).map(|&feature| feature.into()),

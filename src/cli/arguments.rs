@@ -30,6 +30,8 @@ pub enum Command {
     Verify(Verify),
     /// Find the worst-case stack depth, and the calls and interrupts that reach it
     Stack(Stack),
+    /// Find the longest that handlers, functions, and stretches without interrupts or without a feed can take
+    Timing(Timing),
     /// Run a saved trace on the concrete machine
     Replay(Replay),
     /// Write a starter spec from an image's pins and variables
@@ -58,6 +60,9 @@ pub struct Verify {
     /// Let the checks for memory errors, races and hangs count, and not only warn
     #[arg(long)]
     pub strict: bool,
+    /// The chip's clock, such as 16MHz, which makes every verdict one about its real timing [default: the spec's]
+    #[arg(long, value_name = "FREQUENCY", value_parser = crate::spec::frequency)]
+    pub clock: Option<u64>,
     /// What goes to standard output [default: text]
     #[arg(long, value_enum)]
     pub format: Option<Format>,
@@ -84,6 +89,29 @@ pub struct Stack {
     /// What goes to standard output
     #[arg(long, value_enum, default_value = "text")]
     pub format: PlainFormat,
+    #[command(flatten)]
+    pub limits: Limits,
+}
+
+#[derive(Args)]
+pub struct Timing {
+    #[command(flatten)]
+    pub images: Images,
+    /// A function to bound as well; repeats
+    #[arg(long, value_name = "NAME")]
+    pub function: Vec<String>,
+    /// The chip's clock [default: the spec's, or else 16MHz]
+    #[arg(long, value_name = "FREQUENCY", value_parser = crate::spec::frequency)]
+    pub clock: Option<u64>,
+    /// The spec with the clock and the assumptions [default: the .toml file of the same name beside each image]
+    #[arg(short, long, value_name = "FILE")]
+    pub spec: Option<PathBuf>,
+    /// What goes to standard output
+    #[arg(long, value_enum, default_value = "text")]
+    pub format: PlainFormat,
+    /// Show every line of each longest path
+    #[arg(short, long)]
+    pub verbose: bool,
     #[command(flatten)]
     pub limits: Limits,
 }

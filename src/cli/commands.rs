@@ -4,16 +4,17 @@
 
 use super::arguments::{self, Format, Limits, PlainFormat, StrategyName};
 use super::claims::Claims;
+use super::specs::Specs;
 use super::{Status, batch, input, output};
 use crate::deadline::Deadline;
 use crate::image::Image;
 use crate::report::saved::SavedTrace;
 use crate::report::text::Verbosity;
 use crate::report::{self, json};
-use crate::spec::{Questions, Spec};
+use crate::spec::Questions;
 use crate::text::{self, Stray, printable};
-use crate::verify::{self, Answer, Detail, ImageResult, Story, Verdict};
-use anyhow::{Context, Result, anyhow, ensure};
+use crate::verify::{self, Answer, Detail, ImageResult, Story, TimingResult, Verdict};
+use anyhow::{Context, Result, ensure};
 use std::collections::HashMap;
 use std::path::Path;
 use std::time::Instant;
@@ -24,22 +25,18 @@ const MAX_TRACE_BYTES: u64 = 256 << 20;
 const LONGEST_NAME_PART: usize = 80;
 /// `init` only tries properties out, and has no flag for its memory.
 const INIT_MEMORY: usize = 1 << 30;
+const UNO_HERTZ: u64 = 16_000_000;
 
 pub fn verify(arguments: &arguments::Verify) -> Result<Status> {
     let (printed, claims) = (printed_format(arguments)?, claim_files(arguments)?);
-    let patience = Deadline::new(arguments.limits.timeout, Default::default());
-    let shared = arguments.spec.as_deref().map(|path| input::load(path, &patience, load_spec)).transpose();
+    let specs = Specs::new(arguments.spec.as_deref(), &arguments.limits);
     let detail = Detail { every_instruction: arguments.verbose, waveform: arguments.traces.is_some() };
     let results = batch::run(&arguments.images, &arguments.limits, detail, |path, settings| {
-        let (image, beside) = (input::load(path, &settings.deadline, Image::load)?, path.with_extension("toml"));
-        let mut spec = match &shared {
-            Ok(Some(spec)) => spec.clone(),
-            Ok(None) if beside.exists() => input::load(&beside, &settings.deadline, load_spec)?,
-            Ok(None) => Spec::default(),
-            Err(error) => return Err(anyhow!("{error:#}")),
-        };
+        let (image, mut spec) =
+            (input::load(path, &settings.deadline, Image::load)?, specs.of(path, &settings.deadline)?);
         arguments.property.iter().for_each(|formula| spec.add_property(formula));
         spec.strictness.is_strict |= arguments.strict;
+        spec.hertz = arguments.clock.or(spec.hertz);
         let questions = Questions::new(&spec, &image)?;
         Ok(verify::verify(&image, questions, !arguments.no_checks, settings))
     });
@@ -54,13 +51,6 @@ pub fn verify(arguments: &arguments::Verify) -> Result<Status> {
     let errors = publish(&results, arguments, printed, &claims);
     errors.iter().for_each(|error| output::complain(&format!("{error:#}")));
     Ok(if errors.is_empty() { verdicts } else { Status::BadInput })
-}
-
-fn load_spec(path: &Path) -> Result<Spec> {
-    if path.metadata().is_ok_and(|metadata| metadata.is_file() && metadata.len() == 0) {
-        output::warn(&format!("{}: the spec is an empty file, so it adds no property", path.display()));
-    }
-    Spec::load(path)
 }
 
 fn is_standard_output(path: &Path) -> bool {
@@ -181,6 +171,24 @@ pub fn stack(arguments: &arguments::Stack) -> Result<Status> {
             false => Status::Undecided,
         }
     }))
+}
+
+pub fn timing(arguments: &arguments::Timing) -> Result<Status> {
+    let specs = Specs::new(arguments.spec.as_deref(), &arguments.limits);
+    let results = batch::run(&arguments.images, &arguments.limits, Detail::default(), |path, settings| {
+        let image = input::load(path, &settings.deadline, Image::load)?;
+        let mut spec = specs.of(path, &settings.deadline)?.without_properties();
+        spec.hertz = arguments.clock.or(spec.hertz).or(Some(UNO_HERTZ));
+        let questions = Questions::new(&spec, &image)?;
+        verify::measure_timing(&image, &questions, &arguments.function, settings)
+            .with_context(|| path.display().to_string())
+    });
+    output::print(&match arguments.format {
+        PlainFormat::Json => report::timing::json(&results)?,
+        PlainFormat::Text => report::timing::text(&results, arguments.verbose),
+    })?;
+    let is_bounded = |timing: &TimingResult| timing.cases.iter().all(|case| case.bound.is_ok());
+    Ok(worst(&results, |timing| if is_bounded(timing) { Status::AsExpected } else { Status::Undecided }))
 }
 
 fn load_trace(path: &Path) -> Result<SavedTrace> {

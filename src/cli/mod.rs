@@ -8,6 +8,7 @@ mod claims;
 mod commands;
 mod input;
 mod output;
+mod specs;
 
 use arguments::{Arguments, Command};
 use clap::{CommandFactory, Parser};
@@ -55,6 +56,7 @@ fn run(command: Command) -> anyhow::Result<Status> {
     match command {
         Command::Verify(arguments) => return commands::verify(&arguments),
         Command::Stack(arguments) => return commands::stack(&arguments),
+        Command::Timing(arguments) => return commands::timing(&arguments),
         Command::Replay(arguments) => return commands::replay(&arguments),
         Command::Init(arguments) => return commands::init(&arguments),
         Command::Completions { shell } => {

@@ -3,6 +3,7 @@
 //! Invariant: with `u8` it is the concrete chip. With three-valued bytes it stands for every power-on content at once,
 //! and `has_guessed` says that a branch has depended on it.
 
+use super::timed::{Timed, Timing};
 use crate::chip::registers::{I, SREG};
 use crate::chip::{
     self, Cell, Dropped, Event, EventSet, FLASH_WORDS, Machine, Model, Pc, Program, Question, Requests, Step, Stop,
@@ -86,10 +87,18 @@ pub struct Core<B, O> {
     pub has_guessed: bool,
     /// Why the chip has dropped the last write that it has.
     pub dropped: Option<Dropped>,
+    /// Only with a clock.
+    pub timing: Option<Box<Timing>>,
 }
 
 impl<B: RunValue, O: Oracle> Core<B, O> {
     pub fn new(program: &Program, script: &Script, oracle: O) -> Self {
+        let timing = program.rules.clock.as_ref().map(|clock| Box::new(Timing::new(program, clock)));
+        Self { timing, ..Self::untimed(program, script, oracle) }
+    }
+
+    /// A core that takes no notice of a clock.
+    pub fn untimed(program: &Program, script: &Script, oracle: O) -> Self {
         let cells = std::array::from_fn(|index| {
             let cell = Cell(index as u16);
             B::at_power_on(
@@ -114,7 +123,42 @@ impl<B: RunValue, O: Oracle> Core<B, O> {
             watches_core: false,
             has_guessed: false,
             dropped: None,
+            timing: None,
         }
+    }
+
+    /// The ticks since power-on, if there is a clock.
+    #[inline]
+    pub fn time(&self) -> Option<u64> {
+        self.timing.as_ref().map(|timing| timing.clockwork.ticks())
+    }
+
+    fn in_time<T>(&mut self, work: impl FnOnce(&mut Timed<B, O>) -> T) -> Option<T> {
+        let mut timing = self.timing.take()?;
+        let result = work(&mut Timed { core: self, timing: &mut timing });
+        if timing.clockwork.ticks() > timing.alarm {
+            self.touched |= WATCHED;
+        }
+        self.timing = Some(timing);
+        Some(result)
+    }
+
+    pub(super) fn can_burst(&self) -> bool {
+        !self.watches_core
+    }
+
+    #[inline(always)]
+    pub(super) fn begin_burst(&mut self) {
+        self.touched &= !ENDS_BURST;
+    }
+
+    pub(super) fn end_burst(&mut self) {
+        self.touched |= ENDS_BURST;
+    }
+
+    #[inline(always)]
+    pub(super) fn has_ended_burst(&self) -> bool {
+        self.touched & ENDS_BURST != 0
     }
 
     #[inline(always)]
@@ -143,17 +187,20 @@ impl<B: RunValue, O: Oracle> Core<B, O> {
     /// Takes at least one step and at most `most`, but none after a write to a watched cell or on getting to a stop.
     #[inline(never)]
     pub fn burst(&mut self, program: &Program, most: u64, stops: &Stops) -> Burst {
-        let options = chip::calm_options(self, program).filter(|_| !self.watches_core);
+        if let Some(burst) = self.in_time(|timed| timed.burst(program, most, stops)) {
+            return burst;
+        }
+        let options = chip::calm_options(self, program).filter(|_| self.can_burst());
         let most = options.map_or(0, |options| if options.is_empty() { most } else { most.min(self.quiet) });
         if most == 0 {
             return Burst { steps: 1, last: (self.pc, self.step(program)) };
         }
         let (mut pc, mut steps) = (self.pc, 0);
-        self.touched &= !ENDS_BURST;
+        self.begin_burst();
         let last = loop {
             let next = chip::calm_step(self, program, pc);
             steps += 1;
-            if steps == most || stops[next.index() % stops.len()] || self.touched & ENDS_BURST != 0 {
+            if steps == most || stops[next.index() % stops.len()] || self.has_ended_burst() {
                 break pc;
             }
             pc = next;
@@ -164,7 +211,7 @@ impl<B: RunValue, O: Oracle> Core<B, O> {
 
     #[inline(never)]
     pub fn step(&mut self, program: &Program) -> Step {
-        chip::step(self, program)
+        self.in_time(|timed| timed.step(program)).unwrap_or_else(|| chip::step(self, program))
     }
 
     /// Whether a watched cell has been written since the last call.

@@ -13,6 +13,8 @@ const LONGEST_WORD: usize = 16;
 pub struct Dictionary {
     pub constants: Vec<u8>,
     pub strings: Vec<Vec<u8>>,
+    /// The chip times its own events, so that only those from outside are left to play.
+    pub is_clocked: bool,
 }
 
 /// Whether `pc` lies between two loads, or two stores, of neighbouring bytes.
@@ -54,6 +56,10 @@ impl Dictionary {
             .filter_map(|bytes| bytes.rsplit(|byte| !(b' '..=b'~').contains(byte)).next());
         let strings: IndexSet<&[u8]> =
             texts.filter(|text| (2..=LONGEST_WORD).contains(&text.len())).chain([&b"1"[..]]).collect();
-        Self { constants: constants.into_iter().collect(), strings: strings.into_iter().map(<[u8]>::to_vec).collect() }
+        Self {
+            constants: constants.into_iter().collect(),
+            strings: strings.into_iter().map(<[u8]>::to_vec).collect(),
+            is_clocked: program.rules.clock.is_some(),
+        }
     }
 }

@@ -8,6 +8,8 @@ mod player;
 mod policy;
 mod solving;
 mod startup;
+mod stopwatch;
+mod timed;
 mod watcher;
 
 pub use core::{Burst, Core, Oracle, Plan, Stops};
@@ -16,4 +18,5 @@ pub use player::Player;
 pub use policy::{Pace, Policy};
 pub use solving::{Route, Turning};
 pub use startup::{initialised_end, runs_straight_to};
+pub use stopwatch::Lapse;
 pub use watcher::{LONGEST_BURST, Watcher};

@@ -14,6 +14,8 @@ use std::sync::Arc;
 const EVENTS_PER_RESET: u32 = 256;
 /// A shunned event still comes now and then, lest the program wait for it for ever.
 const EVENTS_PER_SHUNNED: u8 = 32;
+/// If nothing can come, so many chances go by before that is looked at again.
+const IDLE_CHANCES: u64 = 200;
 
 /// How one place in the program is answered.
 #[derive(Clone)]
@@ -190,6 +192,8 @@ impl Oracle for Policy {
         let interrupts = options & !EventSet::from(Event::WATCHDOG_RESET);
         let (event, quiet) = match self.pace {
             Pace::Steady(u64::MAX) => (None, 1 << 32),
+            Pace::Calm(..) if self.dictionary.is_clocked => (None, 1 << 32),
+            Pace::Steady(gap) if self.dictionary.is_clocked => (options.iter().last(), gap),
             Pace::Steady(gap) => ((options & (TICKS | Event::USART_UDRE.into())).iter().last(), gap),
             Pace::Calm(gap, _) => (self.any_of(options & (TICKS | TASKS)), gap),
             Pace::Random(gap) => {
@@ -198,6 +202,7 @@ impl Oracle for Policy {
                 (self.any_of(if resets { options } else { preferred.unwrap_or(interrupts) }), self.rng.u64(..=gap))
             }
         };
+        let quiet = if options.is_empty() { quiet.max(IDLE_CHANCES) } else { quiet };
         match event {
             Some(event) => self.script.add_event(Scheduled { after: std::mem::take(&mut self.chances), event }),
             None => self.chances += 1,

@@ -29,7 +29,7 @@ impl Oracle for Unasked {
 
 /// Runs from reset until `is_done` says so before a step. Returns false if the run stops being the only one first.
 fn run_until(program: &Program, mut is_done: impl FnMut(&mut Core<Ternary, Unasked>) -> bool) -> bool {
-    let mut core = Core::new(program, &Script::default(), Unasked::default());
+    let mut core = Core::untimed(program, &Script::default(), Unasked::default());
     for _ in 0..MOST_STEPS {
         if is_done(&mut core) {
             return true;

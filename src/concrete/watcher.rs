@@ -4,6 +4,7 @@
 
 use super::Player;
 use super::core::{Core, Oracle, RunValue, Stops};
+use super::stopwatch::{Lapse, Stopwatch};
 use crate::chip::{Machine, Pc, Stop, hidden};
 use crate::deadline::OutOfTime;
 use crate::domain::{Ternary, Value};
@@ -18,6 +19,8 @@ pub const LONGEST_BURST: u64 = 1 << 16;
 pub struct Watcher {
     /// Each goal with its monitor's memory.
     memories: Vec<(GoalId, Ternary)>,
+    /// For each deadline, its goal and its number there.
+    stopwatches: Vec<(GoalId, usize, Stopwatch)>,
     /// What was observed last: the class of the address, and the cells.
     class: u16,
     seen: Vec<Ternary>,
@@ -28,9 +31,41 @@ fn sight<B: RunValue, O: Oracle>(observed: &Observed, core: &Core<B, O>) -> impl
 }
 
 impl Watcher {
-    pub fn new<B: RunValue, O: Oracle>(goals: &[GoalId], observed: &Observed, core: &mut Core<B, O>) -> Self {
+    pub fn new<B: RunValue, O: Oracle>(
+        problem: &Problem,
+        goals: &[GoalId],
+        observed: &Observed,
+        core: &mut Core<B, O>,
+    ) -> Self {
         observed.cells.iter().chain([&hidden::STOP]).for_each(|&cell| core.watch(cell));
-        Self { memories: goals.iter().map(|&goal| (goal, 0.into())).collect(), class: u16::MAX, seen: Vec::new() }
+        let deadlines = |&goal: &GoalId| {
+            (0..problem.goals[goal].deadlines().len()).map(move |index| (goal, index, Stopwatch::default()))
+        };
+        let (memories, stopwatches) =
+            (goals.iter().map(|&goal| (goal, 0.into())).collect(), goals.iter().flat_map(deadlines).collect());
+        Self { memories, stopwatches, class: u16::MAX, seen: Vec::new() }
+    }
+
+    fn is_restless(&self) -> bool {
+        self.stopwatches.iter().any(|(.., stopwatch)| stopwatch.is_restless)
+    }
+
+    /// When the deadline began that has been missed, or else the latest that is running, and how it has been missed.
+    pub fn latest_deadline(&self) -> (Option<u64>, Option<Lapse>) {
+        let lapse = self.stopwatches.iter().find_map(|(.., stopwatch)| stopwatch.lapse);
+        (
+            lapse.map(|lapse| lapse.since).or(self
+                .stopwatches
+                .iter()
+                .filter_map(|(.., stopwatch)| stopwatch.since)
+                .max()),
+            lapse,
+        )
+    }
+
+    /// How a goal's deadline has been missed, if it has.
+    pub fn lapse(&self, goal: GoalId) -> Option<Lapse> {
+        self.stopwatches.iter().filter(|(own, ..)| *own == goal).find_map(|(.., stopwatch)| stopwatch.lapse)
     }
 
     /// The addresses that a burst must not pass: all that the goals can tell apart from the reset vector.
@@ -40,7 +75,7 @@ impl Watcher {
 
     /// How many of the next `left` steps may be taken without a look.
     pub fn burst_limit(&self, left: u64) -> u64 {
-        if self.class == 0 { left.min(LONGEST_BURST) } else { 1 }
+        if self.class == 0 && !self.is_restless() { left.min(LONGEST_BURST) } else { 1 }
     }
 
     pub fn monitors(&self) -> u64 {
@@ -52,12 +87,17 @@ impl Watcher {
     }
 
     pub fn has_moved(&self, observed: &Observed, pc: Pc) -> bool {
-        observed.class(pc) != self.class
+        observed.class(pc) != self.class || self.is_restless()
     }
 
     /// Whether the state looks different from the one that was observed last.
     pub fn is_stale<B: RunValue, O: Oracle>(&self, observed: &Observed, core: &Core<B, O>) -> bool {
-        self.has_moved(observed, core.pc()) || !sight(observed, core).eq(self.seen.iter().copied())
+        let is_late = core.timing.as_ref().is_some_and(|timing| timing.clockwork.ticks() > timing.alarm);
+        let has_stopped = core.stop().is_some() && !self.stopwatches.is_empty();
+        self.has_moved(observed, core.pc())
+            || is_late
+            || has_stopped
+            || !sight(observed, core).eq(self.seen.iter().copied())
     }
 
     /// A number that changes with what the monitors see and remember.
@@ -70,7 +110,7 @@ impl Watcher {
         &mut self,
         problem: &Problem,
         observed: &Observed,
-        core: &Core<B, O>,
+        core: &mut Core<B, O>,
         mut violated: impl FnMut(GoalId),
     ) {
         self.class = observed.class(core.pc());
@@ -93,17 +133,33 @@ impl Watcher {
                 violated(*goal);
             }
         }
+        let Some(timing) = core.timing.as_ref().filter(|_| !self.stopwatches.is_empty()) else { return };
+        let (now, mut alarm) = (timing.clockwork.ticks(), u64::MAX);
+        for (goal, index, stopwatch) in &mut self.stopwatches {
+            let (claim, times) = (&problem.goals[*goal].claims[*index], [now - timing.last_step, now]);
+            if stopwatch.observe(
+                claim,
+                |atom| truth(atom).known().map(|truth| truth == 1),
+                times,
+                core.stop().is_some(),
+            ) {
+                violated(*goal);
+            }
+            alarm = alarm.min(stopwatch.alarm(claim).unwrap_or(u64::MAX));
+        }
+        core.timing.iter_mut().for_each(|timing| timing.alarm = alarm);
     }
 
-    /// Whether a script violates a goal's monitor: for its own power-on contents with `u8`, and for all with `Ternary`.
-    pub fn confirms<B: RunValue>(problem: &Problem, goal: GoalId, script: &Script) -> Result<bool, OutOfTime> {
+    /// The steps after which a script violates a goal's monitor, if it does: for its own power-on contents with `u8`, and
+    /// for all with `Ternary`.
+    pub fn confirms<B: RunValue>(problem: &Problem, goal: GoalId, script: &Script) -> Result<Option<u64>, OutOfTime> {
         let (observed, mut core) =
             (Observed::new(problem, [goal]), Core::<B, Player>::new(problem.program, script, Player::new(script)));
-        let (mut watcher, mut is_violated) = (Self::new(&[goal], &observed, &mut core), false);
+        let (mut watcher, mut is_violated) = (Self::new(problem, &[goal], &observed, &mut core), false);
         let (stops, mut left) = (Self::stops(&observed), script.steps);
         loop {
             if core.take_touched() || watcher.has_moved(&observed, core.pc()) {
-                watcher.observe(problem, &observed, &core, |_| is_violated = true);
+                watcher.observe(problem, &observed, &mut core, |_| is_violated = true);
             }
             if is_violated || core.has_guessed || left == 0 {
                 break;
@@ -112,6 +168,6 @@ impl Watcher {
             problem.deadline.poll_span(left - steps, steps)?;
             left -= steps;
         }
-        Ok(is_violated)
+        Ok(is_violated.then_some(script.steps - left))
     }
 }

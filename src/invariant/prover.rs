@@ -69,6 +69,9 @@ pub struct Prover<'p> {
     tries_calm: bool,
     /// It is handed each fixed point, and the goals only serve to make those precise.
     pub inspector: Option<Inspector<'p>>,
+    /// Whether it keeps the proof of the first goal, which then has every call spelt out.
+    keeps_proof: bool,
+    pub kept: Option<(Proof, Sets)>,
 }
 
 impl<'p> Prover<'p> {
@@ -83,7 +86,7 @@ impl<'p> Prover<'p> {
 
     /// A prover for the other goals, which `temporal` decides.
     pub fn temporal(problem: &'p Problem<'p>, max_bytes: usize) -> Self {
-        Self::of(problem, max_bytes, |goal| goal.safety.is_none())
+        Self::of(problem, max_bytes, |goal| goal.safety.is_none() && !goal.is_timed)
     }
 
     fn of(problem: &'p Problem<'p>, max_bytes: usize, takes: impl Fn(&Goal) -> bool) -> Self {
@@ -105,7 +108,13 @@ impl<'p> Prover<'p> {
             has_learnt: None,
             tries_calm: false,
             inspector: None,
+            keeps_proof: false,
+            kept: None,
         }
+    }
+
+    pub fn keeping_proof(self) -> Self {
+        Self { keeps_proof: true, ..self }
     }
 
     pub fn with_reserve(self, reserve: usize) -> Self {
@@ -137,7 +146,8 @@ impl<'p> Prover<'p> {
         let mut m = SetMachine::new(program, Observed::new(problem, goals.iter().copied()), sets, arithmetic, tracking);
         m.follows_atoms = goals.iter().any(|&goal| problem.goals[goal].safety.is_none());
         let mut run = Run::new(problem, flow, liveness, m, goals);
-        run.calls.are_barred = self.inspector.is_some() || run.m.follows_atoms;
+        run.calls.are_barred =
+            self.inspector.is_some() || run.m.follows_atoms || (self.keeps_proof && self.kept.is_none());
         Attempt { run, analysis: Analysis::default() }
     }
 
@@ -199,6 +209,9 @@ impl<'p> Prover<'p> {
         for watched in run.watched.iter().filter(|watched| watched.alarm.is_none()) {
             let holds = self.problem.goals[watched.goal].safety.as_ref().is_some_and(|safety| !safety.wants_violation);
             self.report(watched.goal, holds);
+        }
+        if self.keeps_proof && proof.monitors.contains(&(0, true)) {
+            self.kept = Some((proof, run.m.sets.clone()));
         }
         Ok(())
     }

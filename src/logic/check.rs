@@ -119,6 +119,7 @@ impl<'c> Checker<'c> {
         Ok(match node {
             Node::Constant(value) => self.constant(value),
             Node::Literal(atom, value) => self.labels[atom.0][usize::from(value)].clone(),
+            Node::Timed { .. } => self.constant(false),
             Node::And(a, b) => self.value(a) & self.value(b),
             Node::Or(a, b) => self.value(a) | self.value(b),
             Node::Next(quantifier, next) => self.next(quantifier, self.value(next)),

@@ -183,7 +183,9 @@ impl<F: Follower> Walk<'_, '_, F> {
                 self.circle(&haven, obligations)?.map_or(Then::Show(self.richer(release, hold)), Then::End)
             }
             Node::Binder(..) => self.play(formula)?,
-            Node::Next(..) | Node::Until { .. } | Node::Release { .. } => Then::End(Ending::NoReturn),
+            Node::Next(..) | Node::Until { .. } | Node::Release { .. } | Node::Timed { .. } => {
+                Then::End(Ending::NoReturn)
+            }
         })
     }
 

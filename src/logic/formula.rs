@@ -44,6 +44,14 @@ pub enum Node {
         hold: Formula,
         fair: bool,
     },
+    /// That a formula is true at some moment within so many ticks, or else at every moment. Only a
+    /// [`Claim`](super::Claim) can take it. To a model checker it is unknown everywhere.
+    Timed {
+        quantifier: Quantifier,
+        is_within: bool,
+        ticks: u64,
+        operand: Formula,
+    },
     Binder(Fixpoint, Formula),
     /// The variable of a binder.
     Variable(Formula),
@@ -104,6 +112,9 @@ impl Not for Node {
             Self::Release { quantifier, release, hold, fair } => {
                 Self::Until { quantifier: !quantifier, hold: !release, goal: !hold, fair }
             }
+            Self::Timed { quantifier, is_within, ticks, operand } => {
+                Self::Timed { quantifier: !quantifier, is_within: !is_within, ticks, operand: !operand }
+            }
             Self::Binder(Fixpoint::Least, body) => Self::Binder(Fixpoint::Greatest, !body),
             Self::Binder(Fixpoint::Greatest, body) => Self::Binder(Fixpoint::Least, !body),
             Self::Variable(binder) => Self::Variable(!binder),
@@ -112,10 +123,20 @@ impl Not for Node {
 }
 
 impl Node {
+    fn quantifier(self) -> Option<Quantifier> {
+        match self {
+            Self::Next(quantifier, _)
+            | Self::Until { quantifier, .. }
+            | Self::Release { quantifier, .. }
+            | Self::Timed { quantifier, .. } => Some(quantifier),
+            _ => None,
+        }
+    }
+
     pub fn operands(self) -> impl Iterator<Item = Formula> {
         let operands = match self {
             Self::Constant(_) | Self::Literal(..) | Self::Variable(_) => [None; 2],
-            Self::Next(_, a) | Self::Binder(_, a) => [Some(a), None],
+            Self::Next(_, a) | Self::Binder(_, a) | Self::Timed { operand: a, .. } => [Some(a), None],
             Self::And(a, b) | Self::Or(a, b) => [Some(a), Some(b)],
             Self::Until { hold: a, goal: b, .. } | Self::Release { release: a, hold: b, .. } => [Some(a), Some(b)],
         };
@@ -222,6 +243,15 @@ impl Formulas {
         self.parts(formula).iter().any(|&part| matches!(self[part], Node::Next(..)))
     }
 
+    pub fn is_timed(&self, formula: Formula) -> bool {
+        self.parts(formula).iter().any(|&part| matches!(self[part], Node::Timed { .. }))
+    }
+
+    /// Whether it speaks of all runs only, and so stays true if some are taken away.
+    pub fn is_universal(&self, formula: Formula) -> bool {
+        !self.rests_on(formula, |node| node.quantifier() == Some(Quantifier::Exists))
+    }
+
     /// The formula's operator in CTL without `Next`, if it has one. A fixed point that spells out an until or a release
     /// is taken for that.
     pub fn as_ctl(&self, formula: Formula) -> Option<Node> {
@@ -261,13 +291,10 @@ impl Formulas {
     pub fn has_witness(&self, formula: Formula) -> bool {
         let (mut seen, mut pending) = (rustc_hash::FxHashSet::default(), vec![formula]);
         while let Some(part) = pending.pop() {
-            match self[part] {
-                Node::Next(quantifier, _) | Node::Until { quantifier, .. } | Node::Release { quantifier, .. } => {
-                    if quantifier == Quantifier::Exists {
-                        return true;
-                    }
-                }
-                node => pending.extend(node.operands().filter(|&operand| seen.insert(operand))),
+            match self[part].quantifier() {
+                Some(Quantifier::Exists) => return true,
+                Some(Quantifier::All) => {}
+                None => pending.extend(self[part].operands().filter(|&operand| seen.insert(operand))),
             }
         }
         false

@@ -4,6 +4,7 @@
 //! Nothing here knows of AVR.
 
 mod check;
+mod claim;
 mod culprit;
 mod explain;
 mod formula;
@@ -14,6 +15,7 @@ pub mod plain;
 mod safety;
 
 pub use check::{Checker, Labels, Settled};
+pub use claim::{Claim, Limit};
 pub use culprit::{Cause, Culprit, Diagnosis};
 pub use explain::{Ending, Follower};
 pub use formula::{AtomId, Fixpoint, Formula, Formulas, Node, Quantifier};

@@ -61,6 +61,7 @@ impl<'p> Plain<'p> {
         match self.formulas[formula] {
             _ if self.is_final(formula) => self.values[formula.index()][state],
             Node::Constant(value) => value,
+            Node::Timed { .. } => false,
             Node::Literal(atom, value) => self.labels[atom.0][usize::from(value)].contains(state),
             Node::And(a, b) => self.at(a, state, binders, set) && self.at(b, state, binders, set),
             Node::Or(a, b) => self.at(a, state, binders, set) || self.at(b, state, binders, set),

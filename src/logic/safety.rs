@@ -10,7 +10,7 @@ use crate::domain::Value;
 const STARTED: u8 = 7;
 
 #[derive(Clone, Copy)]
-enum Test {
+pub enum Test {
     Constant(bool),
     Literal(AtomId, bool),
 }
@@ -32,7 +32,7 @@ enum Demand {
 pub struct Monitor(Demand);
 
 impl Test {
-    fn of(node: Node) -> Option<Self> {
+    pub(super) fn of(node: Node) -> Option<Self> {
         match node {
             Node::Constant(value) => Some(Self::Constant(value)),
             Node::Literal(atom, value) => Some(Self::Literal(atom, value)),
@@ -40,7 +40,7 @@ impl Test {
         }
     }
 
-    fn fails<B: Value>(self, atoms: &mut impl FnMut(AtomId) -> B) -> B {
+    pub fn fails<B: Value>(self, atoms: &mut impl FnMut(AtomId) -> B) -> B {
         match self {
             Self::Constant(value) => u8::from(!value).into(),
             Self::Literal(atom, value) => atoms(atom) ^ u8::from(value).into(),

@@ -70,6 +70,7 @@ impl System {
         all & match formulas[formula] {
             Node::Constant(value) => u8::from(value) * all,
             Node::Literal(atom, value) => self.atoms[atom.0] ^ if value { 0 } else { all },
+            Node::Timed { .. } => unreachable!(),
             Node::And(a, b) => of(a) & of(b),
             Node::Or(a, b) => of(a) | of(b),
             Node::Next(quantifier, next) => self.next(quantifier, of(next)),

@@ -9,11 +9,11 @@ mod script;
 pub use observed::Observed;
 pub use script::{Answer, Repeat, Scheduled, Script, Site, Source};
 
-use crate::chip::{Cell, Pc, Program, Unmodelled};
+use crate::chip::{Cell, Event, Pc, Program, Unmodelled};
 use crate::code::Stretch;
 use crate::deadline::{Deadline, OutOfTime};
 use crate::domain::{CELLS, Ternary};
-use crate::logic::{Formula, Formulas, Monitor};
+use crate::logic::{Claim, Formula, Formulas, Monitor};
 use crate::spec::Atoms;
 use crate::threads::Threads;
 
@@ -34,6 +34,8 @@ pub struct Problem<'p> {
     pub finite_loops: &'p [Stretch],
     /// That PC is in none of them, if there are any.
     pub outside_finite_loops: Option<Formula>,
+    /// That the core has not stopped, if bounds on time are wanted.
+    pub is_running: Option<Formula>,
     pub deadline: &'p Deadline,
     pub threads: &'p Threads,
     pub max_bytes: usize,
@@ -61,6 +63,7 @@ impl Problem<'_> {
 }
 
 /// A formula to decide for every power-on state.
+#[derive(Clone)]
 pub struct Goal {
     pub formula: Formula,
     /// What a run has to show when the formula holds, and when it fails, if a run can.
@@ -69,9 +72,39 @@ pub struct Goal {
     pub safety: Option<Safety>,
     /// It is only decided along the way: no work is done for its sake.
     pub is_passive: bool,
+    /// It has `within` or `during`, so that only an engine that keeps time can take it.
+    pub is_timed: bool,
+    /// What it comes down to with a clock, if it is no safety property and has the shape.
+    pub claims: Vec<Claim>,
+}
+
+impl Goal {
+    /// That no run violates a monitor, while the engines see all that a formula names.
+    pub fn safe(formulas: &Formulas, monitored: Formula, formula: Formula) -> Self {
+        let safety = Monitor::new(formulas, monitored).map(|monitor| Safety { monitor, wants_violation: false });
+        Self {
+            formula,
+            witness: None,
+            counterexample: None,
+            safety,
+            is_passive: false,
+            is_timed: false,
+            claims: Vec::new(),
+        }
+    }
+
+    /// The claims that a finite run can refute.
+    pub fn deadlines(&self) -> &[Claim] {
+        if self.is_timed { &self.claims } else { &[] }
+    }
+
+    pub fn is_monitored(&self) -> bool {
+        self.safety.is_some() || !self.deadlines().is_empty()
+    }
 }
 
 /// A goal that comes down to whether some run violates a monitor.
+#[derive(Clone)]
 pub struct Safety {
     pub monitor: Monitor,
     /// The goal is that there is such a run, as in `EF p`, rather than that there is none.
@@ -123,11 +156,42 @@ pub enum Obstacle {
     Handler(Pc),
     /// The states multiply here, most of all by the values of this cell.
     Explosion(Pc, Option<Cell>),
+    /// An engine without time has found this verdict, and it could not be carried over.
+    Untimed(bool),
+    /// A bound on time is missing, or is too weak.
+    Unbounded(Blame),
+    /// `within` or `during` stands where no engine can take it.
+    Shape,
     Memory,
     /// A term is too large for 128 bits.
     Overflow,
     /// The two model checkers disagree, a path of the graph is not one of the chip, or a proof has been rejected.
     Internal,
+}
+
+/// Why there is no good bound on a time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Blame {
+    Loop(Pc),
+    /// A run may fail a check here, or start afresh.
+    Fault(Pc),
+    /// Nothing limits how often this interrupt comes.
+    Unpaced(Event),
+    /// The loops have too many rounds to be counted.
+    Size,
+    /// The watchdog may reset the chip.
+    Watchdog,
+    /// The condition is about a register or the stack, which handlers have their own of.
+    Unseen,
+    /// The best bound that has been proved, in ticks, from above if it is true.
+    Weak(u64, bool),
+    OutOfTime,
+}
+
+impl From<OutOfTime> for Blame {
+    fn from(_: OutOfTime) -> Self {
+        Self::OutOfTime
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -157,6 +221,11 @@ pub trait Engine: Send {
 
     /// Whether it leaves out the runs that stay in [`Problem::finite_loops`].
     fn heeds_finite_loops(&self) -> bool {
+        false
+    }
+
+    /// Whether its findings are about the chip with its real timing, if there is a clock.
+    fn keeps_time(&self) -> bool {
         false
     }
 

@@ -6,6 +6,7 @@ use super::{CHUNK_CELLS, CHUNKS, NO_LINK, Proof, State};
 use crate::chip::Cell;
 use crate::domain::ByteSet;
 use crate::sets::{SetId, Sets};
+use rustc_hash::FxHashMap;
 
 /// The id of a symbol names what a handler was entered with. Names for other bytes are counted from here.
 const FIRST_FRESH_NAME: u16 = 1 << 9;
@@ -50,14 +51,15 @@ pub struct Memory {
     /// The cells beyond the registers that have been given a name since the last load.
     named: Vec<Cell>,
     next_name: u16,
+    saved: FxHashMap<[SetId; CHUNK_CELLS], u32>,
 }
 
 impl Memory {
     pub fn new(proof: &Proof, sets: &mut Sets) -> Self {
         let chunks = proof.chunks.iter().map(|chunk| chunk.map(|set| Content::of(set, sets))).collect();
         let cells = Box::new([[Content::unnamed(SetId::ALL); CHUNK_CELLS]; CHUNKS]);
-        let (journal, named) = Default::default();
-        Self { chunks, cells, sources: [ALTERED; CHUNKS], journal, named, next_name: FIRST_FRESH_NAME }
+        let (journal, named, saved) = Default::default();
+        Self { chunks, cells, sources: [ALTERED; CHUNKS], journal, named, next_name: FIRST_FRESH_NAME, saved }
     }
 
     #[inline(always)]
@@ -138,6 +140,18 @@ impl Memory {
             }
         }
         self.journal.clear();
+    }
+
+    /// The present state, without what it knows of cells being equal.
+    pub fn save(&mut self) -> State {
+        let chunk = |index: usize| match self.sources[index] {
+            ALTERED => *self.saved.entry(self.cells[index].map(|content| content.set)).or_insert_with_key(|sets| {
+                self.chunks.push(sets.map(Content::unnamed));
+                self.chunks.len() as u32 - 1
+            }),
+            source => source,
+        };
+        State { chunks: std::array::from_fn(chunk), links: [NO_LINK; 32] }
     }
 
     /// Whether every concrete state of this one is also one of `state`.

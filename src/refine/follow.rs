@@ -57,7 +57,7 @@ impl<'r> Recorder<'r> {
         let power_on =
             known.map(|(&cell, value)| (cell, Answer { value: value.min(), matters: !value.unknown() })).collect();
         let script = Script { power_on, ..Script::default() };
-        let core = Core::new(firmware.context().problem.program, &script, Prompter::default());
+        let core = Core::untimed(firmware.context().problem.program, &script, Prompter::default());
         Self {
             program: firmware.context().problem.program,
             states,

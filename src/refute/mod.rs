@@ -12,8 +12,8 @@ use crate::chip::hidden::WORLD;
 use crate::chip::{Machine, Pc, World};
 use crate::concrete::{Dictionary, Pace};
 use crate::deadline::OutOfTime;
-use crate::logic::{Formula, Formulas, Monitor, Node};
-use crate::problem::{Effort, Ending, Engine, Evidence, Finding, Goal, GoalId, Obstacle, Origin, Problem, Safety};
+use crate::logic::{Formula, Formulas, Node};
+use crate::problem::{Effort, Ending, Engine, Evidence, Finding, Goal, GoalId, Obstacle, Origin, Problem};
 use lead::{Run, Trap};
 use plan::{Plan, Planner};
 use rustc_hash::FxHashMap;
@@ -48,8 +48,9 @@ pub struct Refuter<'p> {
 
 impl<'p> Refuter<'p> {
     pub fn new(problem: &'p Problem<'p>, prover: MakeProver, max_bytes: usize) -> Self {
-        let has_trap =
-            |goal: &Goal| goal.safety.is_none() && !goal.is_passive && lead::has_trap(problem, !goal.formula);
+        let has_trap = |goal: &Goal| {
+            goal.safety.is_none() && !goal.is_passive && !goal.is_timed && lead::has_trap(problem, !goal.formula)
+        };
         let goals = (0..problem.goals.len()).filter(|&goal| has_trap(&problem.goals[goal])).collect();
         let (dictionary, planner, sightings, findings, rejected, effort, [cost, granted]) = Default::default();
         Self {
@@ -135,14 +136,16 @@ impl<'p> Refuter<'p> {
 
     /// Whether a formula of one state is proved to stay true in a world, from where a run is.
     fn stays(&mut self, goal: GoalId, run: &Run, hold: Formula, world: World, budget: u64) -> Result<bool, OutOfTime> {
+        if world != World::Free && run.core.timing.as_ref().is_some_and(|timing| timing.has_backlog()) {
+            return Ok(false);
+        }
         let (mut formulas, mut cells) = (Formulas::clone(self.problem.formulas), *run.core.cells());
         cells[WORLD.index()] = world as u8;
         // A calm world must not keep the run in a loop that is said to end.
         let elsewhere = self.problem.outside_finite_loops.filter(|_| world != World::Free);
         let hold = elsewhere.map_or(hold, |elsewhere| formulas.add(Node::And(hold, elsewhere)));
         let formula = formulas.always(hold);
-        let safety = Monitor::new(&formulas, formula).map(|monitor| Safety { monitor, wants_violation: false });
-        let goals = [Goal { formula, witness: None, counterexample: None, safety, is_passive: false }];
+        let goals = [Goal::safe(&formulas, formula, formula)];
         let origin = Origin::State(run.core.pc(), &cells);
         let problem = Problem { formulas: &formulas, goals: &goals, origin, ..*self.problem };
         let mut prover = (self.prover)(&problem, self.max_bytes);
@@ -193,6 +196,10 @@ impl Engine for Refuter<'_> {
     }
 
     fn heeds_finite_loops(&self) -> bool {
+        true
+    }
+
+    fn keeps_time(&self) -> bool {
         true
     }
 

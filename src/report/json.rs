@@ -3,6 +3,7 @@
 //! Invariant: within schema 1, fields are only ever added.
 
 use super::{assumptions, relative};
+use crate::concrete::Lapse;
 use crate::problem::Ending;
 use crate::text::is_printable;
 use crate::verify::{Answer, ImageResult, Line, Location, Story};
@@ -60,6 +61,10 @@ struct Trace<'r> {
     #[serde(skip_serializing_if = "Option::is_none")]
     violation: Option<&'r str>,
     steps: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    seconds: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    deadline: Option<Missed<'r>>,
     ending: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
     loop_start: Option<u64>,
@@ -72,10 +77,26 @@ struct Trace<'r> {
 }
 
 #[derive(Serialize)]
+struct Missed<'r> {
+    since: f64,
+    took: f64,
+    is_over: bool,
+    profile: Vec<Share<'r>>,
+}
+
+#[derive(Serialize)]
+struct Share<'r> {
+    function: &'r str,
+    seconds: f64,
+}
+
+#[derive(Serialize)]
 #[serde(tag = "kind", rename_all = "kebab-case")]
 enum Row<'r> {
     Step {
         step: u64,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        seconds: Option<f64>,
         #[serde(flatten)]
         place: Place<'r>,
         instruction: Option<&'r str>,
@@ -92,7 +113,7 @@ enum Row<'r> {
 }
 
 #[derive(Serialize)]
-struct Place<'r> {
+pub struct Place<'r> {
     address: u32,
     function: Option<&'r str>,
     file: Option<String>,
@@ -141,10 +162,25 @@ pub fn ending(ending: Ending) -> (&'static str, Option<u64>) {
 
 impl<'r> From<&'r Story> for Trace<'r> {
     fn from(story: &'r Story) -> Self {
+        let seconds = |ticks: u64| story.recording.rules.clock.as_ref().map(|clock| ticks as f64 / clock.hertz as f64);
+        let missed = |(lapse, profile): &'r (Lapse, Vec<(String, u64)>)| {
+            let share = |(function, ticks): &'r (String, u64)| Some(Share { function, seconds: seconds(*ticks)? });
+            let (since, took) = (seconds(lapse.since)?, seconds(lapse.until.or(story.time)? - lapse.since)?);
+            Some(Missed {
+                since,
+                took,
+                is_over: lapse.until.is_some(),
+                profile: profile.iter().filter_map(share).collect(),
+            })
+        };
         let row = |line: &'r Line| match line {
-            Line::Step { number, location, instruction, notes } => {
-                Row::Step { step: *number, place: location.into(), instruction: instruction.as_deref(), notes }
-            }
+            Line::Step { number, time, location, instruction, notes } => Row::Step {
+                step: *number,
+                seconds: time.and_then(seconds),
+                place: location.into(),
+                instruction: instruction.as_deref(),
+                notes,
+            },
             &Line::Repeat { lines, times } => Row::Repeat { lines, times },
             &Line::Gap(steps) => Row::Gap { steps },
             Line::LoopStart => Row::LoopStart,
@@ -153,6 +189,8 @@ impl<'r> From<&'r Story> for Trace<'r> {
         Self {
             violation: story.violation.as_deref(),
             steps: story.recording.script.steps,
+            seconds: story.time.and_then(seconds),
+            deadline: story.lapse.as_ref().and_then(missed),
             ending,
             loop_start,
             relies_on: story.needs.iter().map(|need| need.key()).collect(),

@@ -9,6 +9,7 @@ pub mod saved;
 mod saved_sensors;
 pub mod stack;
 pub mod text;
+pub mod timing;
 pub mod trace;
 pub mod vcd;
 

@@ -5,18 +5,20 @@
 use super::saved_sensors::SavedSensors;
 use crate::chip::registers::Register;
 use crate::chip::{
-    Assumption, Boot, CELL_COUNT, Cell, Check, Destination, Event, Move, Pc, Question, RAMEND, Revision, Room, Rules,
-    SRAM_START, Stop, Tasks,
+    Assumption, Boot, CELL_COUNT, Cell, Check, Clock, Destination, Event, Move, Pc, Question, RAMEND, Revision, Room,
+    Rules, SRAM_START, Stop, Tasks,
 };
 use crate::image::{BOOT_SECTIONS, ByteAddress};
 use crate::problem::{self, Ending, Repeat, Scheduled, Script, Site, Source};
-use crate::spec::{Field, Term, Watch};
+use crate::spec::{Field, Term, Watch, frequency};
 use crate::verify::{Answer, Recording, Story};
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 const FORMAT: &str = "avr-tvar-trace";
-const VERSION: u32 = 1;
+/// A trace with a clock has the later version, since its schedule counts cycles.
+const UNTIMED_VERSION: u32 = 1;
+const TIMED_VERSION: u32 = 2;
 
 #[derive(Deserialize)]
 struct Header {
@@ -32,6 +34,8 @@ pub struct SavedTrace {
     pub formula: String,
     pub verdict: String,
     pub flash_crc32: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    clock: Option<SavedClock>,
     stack_limit: u16,
     #[serde(skip_serializing_if = "Option::is_none")]
     tasks: Option<SavedTasks>,
@@ -65,6 +69,14 @@ pub struct SavedTrace {
     answers: Vec<Answers>,
     /// The chances that go by, the event that then comes, and how often this repeats.
     schedule: Vec<(u64, String, u64)>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedClock {
+    hertz: u64,
+    /// In periods of the clock, as is the time at the end.
+    min_intervals: Vec<(String, u64)>,
+    end: u64,
 }
 
 /// What the symbols have said about the stacks of tasks, so that the HEX file can replay the run too.
@@ -228,7 +240,16 @@ impl SavedTrace {
             |repeat: &Repeat<Scheduled>| (repeat.item.after, repeat.item.event.name().to_owned(), repeat.times);
         Self {
             format: FORMAT.to_owned(),
-            version: VERSION,
+            version: if rules.clock.is_some() { TIMED_VERSION } else { UNTIMED_VERSION },
+            clock: rules.clock.as_ref().zip(story.time).map(|(clock, end)| SavedClock {
+                hertz: clock.hertz,
+                min_intervals: clock
+                    .min_intervals
+                    .iter()
+                    .map(|&(event, ticks)| (event.name().to_owned(), ticks))
+                    .collect(),
+                end,
+            }),
             name: answer.name.clone(),
             formula: answer.formula.clone(),
             verdict: answer.verdict.name().to_owned(),
@@ -271,8 +292,8 @@ impl SavedTrace {
             "this is not a saved trace; `verify --traces DIR` writes them"
         );
         ensure!(
-            header.version == Some(VERSION),
-            "this trace has format version {}, and this avr-tvar reads version {VERSION}",
+            matches!(header.version, Some(UNTIMED_VERSION | TIMED_VERSION)),
+            "this trace has format version {}, and this avr-tvar reads versions {UNTIMED_VERSION} and {TIMED_VERSION}",
             header.version.unwrap_or(0)
         );
         serde_json::from_str(text).context("the trace is damaged")
@@ -293,6 +314,17 @@ impl SavedTrace {
             rules.survived.push(known.with_context(|| format!("unknown check `{name}`"))?);
         }
         rules.exposed = self.exposed.iter().map(|(name, mask)| Ok((register(name)?, *mask))).collect::<Result<_>>()?;
+        ensure!(
+            self.clock.is_some() == (self.version == TIMED_VERSION),
+            "only a trace of version {TIMED_VERSION} has a clock, and each does"
+        );
+        if let Some(SavedClock { hertz, min_intervals, .. }) = &self.clock {
+            let hertz =
+                frequency(&hertz.to_string()).map_err(|_| anyhow::anyhow!("no chip has a clock of {hertz} Hz"))?;
+            let min_intervals =
+                min_intervals.iter().map(|(name, ticks)| Ok((event(name)?, *ticks))).collect::<Result<_>>()?;
+            rules.set_clock(Some(Clock { hertz, min_intervals }));
+        }
         self.sensors.iter().try_for_each(|sensors| sensors.restore(&mut rules))?;
         Ok(rules)
     }
@@ -335,6 +367,6 @@ impl SavedTrace {
 
     /// Whether a replay has ended as the saved run did.
     pub fn ends_like(&self, story: &Story) -> bool {
-        self.end == End::of(story)
+        self.end == End::of(story) && self.clock.as_ref().map(|clock| clock.end) == story.time
     }
 }

@@ -3,7 +3,9 @@
 //! Invariant: it fits the given number of rows, by leaving out the oldest.
 
 use super::plural;
-use crate::chip::{Event, Stop};
+use crate::chip::{Clock, Event, Stop};
+use crate::concrete::Lapse;
+use crate::logic::Limit;
 use crate::problem::Ending;
 use crate::text::printable;
 use crate::verify::{Line, Location, Story};
@@ -29,15 +31,20 @@ pub fn render(story: &Story, rows: usize) -> Vec<String> {
     if dropped > 0 {
         text.push(format!("... {}; -v shows every instruction", plural(dropped as u64, "earlier line")));
     }
-    text.extend(table(&story.lines[dropped..]));
+    text.extend(table(&story.lines[dropped..], story.recording.rules.clock.as_ref()));
     text.extend(conclusion(story));
     text.iter().map(|line| format!("  {}", printable(line.trim_end()))).collect()
 }
 
-fn table(lines: &[Line]) -> Vec<String> {
+/// A moment in seconds, to the microsecond.
+fn moment(clock: &Clock, ticks: u64) -> String {
+    format!("{:.6} s", ticks as f64 / clock.hertz as f64)
+}
+
+fn table(lines: &[Line], clock: Option<&Clock>) -> Vec<String> {
     let cells = |line: &Line| match line {
-        Line::Step { number, location, instruction, .. } => Some([
-            number.to_string(),
+        Line::Step { number, time, location, instruction, .. } => Some([
+            clock.zip(*time).map_or_else(|| number.to_string(), |(clock, ticks)| moment(clock, ticks)),
             location.short(),
             location.function.clone().unwrap_or_default(),
             instruction.clone().unwrap_or_default(),
@@ -67,11 +74,36 @@ fn table(lines: &[Line]) -> Vec<String> {
     lines.iter().map(row).collect()
 }
 
+/// How long a deadline's condition has really taken, and where the time has gone.
+fn lateness(clock: &Clock, now: u64, lapse: &Lapse, profile: &[(String, u64)]) -> Vec<String> {
+    let (since, took) = (moment(clock, lapse.since), clock.in_words(lapse.until.unwrap_or(now) - lapse.since));
+    let verdict = match (lapse.limit, lapse.until) {
+        (Limit::Within(0) | Limit::Eventually, _) => return Vec::new(),
+        (Limit::Within(ticks), Some(_)) => format!("it takes {took}, and may take {}", clock.in_words(ticks)),
+        (Limit::Within(ticks), None) => {
+            format!("it has not happened after {took}, and may take {}", clock.in_words(ticks))
+        }
+        (Limit::During(ticks), _) => format!("it lasts {took}, and has to last {}", clock.in_words(ticks)),
+    };
+    let shares: Vec<String> =
+        profile.iter().take(MOST_FRAMES).map(|(name, ticks)| format!("{name} {}", clock.in_words(*ticks))).collect();
+    let shares = (!shares.is_empty()).then(|| format!("The time goes to: {}.", shares.join(", ")));
+    [format!("From {since} on, {verdict}.")].into_iter().chain(shares).collect()
+}
+
 fn conclusion(story: &Story) -> Vec<String> {
     let mut text = Vec::new();
     let values: Vec<String> = story.values().map(|(name, value)| format!("{name} = {value}")).collect();
     let state = if values.is_empty() { String::new() } else { format!(", with {}", values.join(", ")) };
-    let steps = plural(story.recording.script.steps, "step");
+    let timed = story.recording.rules.clock.as_ref().zip(story.time);
+    let steps =
+        timed.map_or_else(|| plural(story.recording.script.steps, "step"), |(clock, ticks)| clock.in_words(ticks));
+    text.extend(
+        timed
+            .zip(story.lapse.as_ref())
+            .into_iter()
+            .flat_map(|((clock, now), (lapse, profile))| lateness(clock, now, lapse, profile)),
+    );
     text.push(match (story.recording.ending, story.stop) {
         (Ending::Loop(start), _) => format!("The loop starts after step {start} and ends after {steps}{state}."),
         (Ending::NoReturn, _) => format!("After {steps} there is no way back, whatever the inputs do{state}."),
@@ -96,7 +128,7 @@ fn conclusion(story: &Story) -> Vec<String> {
     if !story.timing.is_empty() {
         let events: Vec<&str> = story.timing.iter().map(|event| event.name()).collect();
         text.push(format!(
-            "This run depends on the timing of {}; time is not modelled, so check that it can happen.",
+            "This run depends on the timing of {}; try `--clock 16MHz` to see whether it can happen.",
             events.join(", ")
         ));
     }

@@ -1,6 +1,7 @@
 //! A trace as a value change dump, for GTKWave or PulseView.
 //!
-//! Invariant: time is not modelled, so one microsecond stands for one step. A pin that is an input is `z`.
+//! Invariant: with a clock its time is the chip's. Without one, a microsecond stands for a step.
+//! A pin that is an input is `z`.
 
 use crate::spec::{Term, Watch};
 use crate::verify::Story;
@@ -27,9 +28,11 @@ struct Wires {
     watches: Vec<IdCode>,
 }
 
-fn declare(writer: &mut Writer<impl io::Write>, watches: &[Watch]) -> io::Result<Wires> {
-    writer.comment("One microsecond stands for one step of the chip.")?;
-    writer.timescale(1, TimescaleUnit::US)?;
+fn declare(writer: &mut Writer<impl io::Write>, watches: &[Watch], is_clocked: bool) -> io::Result<Wires> {
+    if !is_clocked {
+        writer.comment("One microsecond stands for one step of the chip.")?;
+    }
+    writer.timescale(1, if is_clocked { TimescaleUnit::NS } else { TimescaleUnit::US })?;
     writer.add_module("atmega328p")?;
     let (mut pins, mut taken): ([Vec<IdCode>; 3], _) = Default::default();
     let mut add_wire = |width, name: &str| writer.add_wire(width, &identifier(name, &mut taken));
@@ -53,10 +56,12 @@ fn change(writer: &mut Writer<impl io::Write>, wire: IdCode, width: u32, value: 
 pub fn render(story: &Story) -> io::Result<Vec<u8>> {
     let (mut bytes, watches) = (Vec::new(), &story.recording.watches);
     let mut writer = Writer::new(&mut bytes);
-    let wires = declare(&mut writer, watches)?;
+    let clock = story.recording.rules.clock.as_ref();
+    let stamp = |at: u64| clock.map_or(at, |clock| (u128::from(at) * 1_000_000_000 / u128::from(clock.hertz)) as u64);
+    let wires = declare(&mut writer, watches, clock.is_some())?;
     let (mut ports, mut levels) = ([[0; 2]; 3], [[Value::X; 8]; 3]);
     for samples in story.waveform.samples.chunk_by(|a, b| a.0 == b.0) {
-        writer.timestamp(samples[0].0)?;
+        writer.timestamp(stamp(samples[0].0))?;
         for &(_, signal, value) in samples {
             match signal.checked_sub(watches.len()) {
                 Some(register) => ports[register / 2][register % 2] = value,
@@ -72,6 +77,6 @@ pub fn render(story: &Story) -> io::Result<Vec<u8>> {
             }
         }
     }
-    writer.timestamp(story.recording.script.steps + 1)?;
+    writer.timestamp(stamp(story.time.unwrap_or(story.recording.script.steps) + 1))?;
     Ok(bytes)
 }

@@ -56,6 +56,9 @@ const FILLS: [u8; 3] = [0, 0xFF, 0xA5];
 const MOST_SIGHTS: usize = 512;
 /// How often a witness may turn out to rely on power-on contents before its goal is left to other engines.
 const MOST_WEAK_WITNESSES: u32 = 4;
+/// A run that has missed a deadline is followed for so many times as long again, but for no more steps than this.
+const LATENESS: u64 = 50;
+const MOST_LATE_STEPS: u64 = 1 << 23;
 
 #[derive(Clone)]
 struct Run<'p> {
@@ -109,7 +112,7 @@ pub struct Simulator<'p> {
 
 impl<'p> Simulator<'p> {
     pub fn new(problem: &'p Problem<'p>, measures_stack: bool) -> Self {
-        let has_monitor = |&goal: &GoalId| problem.goals[goal].safety.is_some() && !problem.goals[goal].is_passive;
+        let has_monitor = |&goal: &GoalId| problem.goals[goal].is_monitored() && !problem.goals[goal].is_passive;
         let goals: Vec<GoalId> = (0..problem.goals.len()).filter(has_monitor).collect();
         Self {
             problem,
@@ -166,16 +169,21 @@ impl<'p> Simulator<'p> {
         for fill in FILLS {
             let script = Script { fill, ..Script::default() };
             let mut core = Core::new(self.problem.program, &script, Policy::new(dictionary.clone(), script.clone()));
-            let watcher = Watcher::new(&goals, &self.observed, &mut core);
+            let watcher = Watcher::new(self.problem, &goals, &self.observed, &mut core);
             [SPL, SPH].into_iter().filter(|_| self.measures_stack).for_each(|half| core.watch(half));
             self.corpus.push(Run { core, patrol: self.patrols.as_ref().map(Patrols::start), watcher, seen_news_at: 0 });
         }
         let steady = [u64::MAX, 0].map(|gap| (Pace::Steady(gap), u64::MAX));
-        let calm = World::CALM.map(|world| (Pace::Calm(CALM_GAP, world), CALM_DISTANCE));
+        let distance = if self.is_clocked() { u64::MAX } else { CALM_DISTANCE };
+        let calm = World::CALM.map(|world| (Pace::Calm(CALM_GAP, world), distance));
         for (pace, distance) in steady.into_iter().chain(calm) {
             let run = self.branch(0, pace);
             self.marathons.push(Marathon { run, distance, nanos: 0 });
         }
+    }
+
+    fn is_clocked(&self) -> bool {
+        self.problem.program.rules.clock.is_some()
     }
 
     fn branch(&mut self, from: usize, pace: Pace) -> Run<'p> {
@@ -223,7 +231,7 @@ impl<'p> Simulator<'p> {
         let script = &run.core.oracle.script;
         let is_over = steps < MARATHON_LEG || script.steps > distance || script.bytes() > self.problem.max_bytes / 64;
         let is_checkpoint = (run.core.oracle.script.steps / MARATHON_LEG).is_power_of_two();
-        if !(is_over || (is_checkpoint && self.is_idle(run.clone()))) {
+        if !(is_over || (is_checkpoint && !self.is_clocked() && self.is_idle(run.clone()))) {
             self.marathons.push(Marathon { run, distance, nanos: nanos + self.cost() - before });
             self.marathons.sort_by_key(|marathon| marathon.nanos);
         }
@@ -281,19 +289,18 @@ impl<'p> Simulator<'p> {
     #[inline(never)]
     fn inspect(&mut self, run: &mut Run<'p>) -> Result<(), OutOfTime> {
         let mut is_news = self.visit(run);
-        let (mut violated, script) = (Vec::new(), &run.core.oracle.script);
-        let depth = run.core.stack_depth();
+        let (mut violated, depth) = (Vec::new(), run.core.stack_depth());
         let is_deepest = self.measures_stack && depth > self.deepest.0;
         if is_deepest {
-            self.deepest = (depth, script.clone());
+            self.deepest = (depth, run.core.oracle.script.clone());
         }
         if run.watcher.is_stale(&self.observed, &run.core) {
             self.problem.deadline.poll_span(self.monitor_steps, run.watcher.monitors())?;
             self.monitor_steps += run.watcher.monitors();
-            run.watcher.observe(self.problem, &self.observed, &run.core, |goal| violated.push(goal));
+            run.watcher.observe(self.problem, &self.observed, &mut run.core, |goal| violated.push(goal));
             is_news |= self.sights.len() < MOST_SIGHTS && self.sights.insert(run.watcher.digest());
         }
-        violated.into_iter().try_for_each(|goal| self.report(goal, script))?;
+        violated.into_iter().try_for_each(|goal| self.report(goal, run))?;
         match run.core.stop() {
             Some(Stop::Unmodelled(feature)) => self.unmodelled = Some(Obstacle::Unmodelled(feature, run.core.pc())),
             None if is_news || is_deepest => self.keep(run, is_deepest),
@@ -315,17 +322,35 @@ impl<'p> Simulator<'p> {
         }
     }
 
-    fn report(&mut self, goal: GoalId, script: &Script) -> Result<(), OutOfTime> {
+    /// The script of a run. One that is late goes on for a while, to show how long it really takes.
+    fn run_out(&self, goal: GoalId, Run { mut core, mut watcher, .. }: Run) -> Result<Script, OutOfTime> {
+        let (stops, now) = (Watcher::stops(&self.observed), core.time().unwrap_or(0));
+        let (before, end) =
+            (core.oracle.script.steps, watcher.lapse(goal).map_or(0, |lapse| now + LATENESS * (now - lapse.since)));
+        while watcher.lapse(goal).is_some_and(|lapse| lapse.until.is_none())
+            && core.stop().is_none()
+            && core.time() < Some(end)
+            && core.oracle.script.steps < before + MOST_LATE_STEPS
+        {
+            let most = watcher.burst_limit(end - core.time().unwrap_or(0));
+            let steps = core.burst(self.problem.program, most, &stops).steps;
+            self.problem.deadline.poll_span(core.oracle.script.steps, steps)?;
+            core.oracle.script.steps += steps;
+            if core.take_touched() || watcher.has_moved(&self.observed, core.pc()) {
+                watcher.observe(self.problem, &self.observed, &mut core, drop);
+            }
+        }
+        Ok(core.oracle.script)
+    }
+
+    fn report(&mut self, goal: GoalId, run: &Run) -> Result<(), OutOfTime> {
         let Some(&weak_witnesses) = self.wanted.get(&goal) else { return Ok(()) };
         self.problem.deadline.check()?;
         let holds = self.problem.goals[goal].safety.as_ref().is_some_and(|safety| safety.wants_violation);
+        let script = self.run_out(goal, run.clone())?;
         // One run refutes, but a witness has to be one for all power-on contents.
-        if !holds || Watcher::confirms::<Ternary>(self.problem, goal, script)? {
-            self.findings.push(Finding {
-                goal,
-                holds,
-                evidence: Some(Evidence { script: script.clone(), ending: Ending::Reached }),
-            });
+        if !holds || Watcher::confirms::<Ternary>(self.problem, goal, &script)?.is_some() {
+            self.findings.push(Finding { goal, holds, evidence: Some(Evidence { script, ending: Ending::Reached }) });
             self.wanted.remove(&goal);
         } else if weak_witnesses == MOST_WEAK_WITNESSES {
             self.wanted.remove(&goal);
@@ -365,6 +390,10 @@ impl Engine for Simulator<'_> {
 
     fn can_advance(&self, open: &[GoalId]) -> bool {
         self.measures_stack || self.patrols.is_some() || open.iter().any(|goal| self.wanted.contains_key(goal))
+    }
+
+    fn keeps_time(&self) -> bool {
+        true
     }
 
     fn effort(&self, _: GoalId) -> Effort {

@@ -39,7 +39,8 @@ struct Lead {
 
 impl Simulator<'_> {
     pub(super) fn is_time_to_steer(&self) -> bool {
-        self.steering.lead.is_some() || HEAD_START + SHARE * self.steering.wasted < self.cost()
+        // The run that the solver follows keeps no time.
+        !self.is_clocked() && (self.steering.lead.is_some() || HEAD_START + SHARE * self.steering.wasted < self.cost())
     }
 
     /// Follows one run, and takes one of its turnings if it can.

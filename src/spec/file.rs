@@ -5,7 +5,8 @@
 use super::eeprom::Eeprom;
 use super::source::{Cursor, Quoted, Source};
 use super::strict::{Allowance, Strict, Strictness};
-use crate::chip::{Assumption, Check, Model};
+use super::time::{self, Duration};
+use crate::chip::{Assumption, Check, Event, Model};
 use crate::text::{self, Stray, suggestion};
 use anyhow::{Context, Result};
 use serde::Deserialize;
@@ -28,11 +29,18 @@ pub enum Expectation {
 #[derive(Deserialize, Default)]
 #[serde(default, deny_unknown_fields)]
 struct Document {
+    chip: ChipTable,
     checks: BTreeMap<Spanned<String>, bool>,
     define: BTreeMap<Spanned<String>, Spanned<String>>,
     assume: AssumeTable,
     property: Vec<PropertyTable>,
     allow: Vec<AllowTable>,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default, deny_unknown_fields)]
+struct ChipTable {
+    clock: Option<Spanned<toml::Value>>,
 }
 
 #[derive(Deserialize)]
@@ -53,6 +61,8 @@ struct AssumeTable {
     twi: Vec<Spanned<String>>,
     ends: Vec<Spanned<String>>,
     inputs: Vec<Spanned<String>>,
+    #[serde(rename = "min-interval")]
+    min_interval: BTreeMap<Spanned<String>, Spanned<String>>,
 }
 
 #[derive(Deserialize)]
@@ -79,6 +89,8 @@ pub struct Entry {
 pub struct Spec {
     pub checks: Vec<Check>,
     pub strictness: Strictness,
+    pub hertz: Option<u64>,
+    pub(super) min_intervals: Vec<(Event, Duration, Quoted)>,
     pub(super) model: Model,
     pub(super) eeprom: Option<(Eeprom, Quoted)>,
     pub(super) ends: Vec<Quoted>,
@@ -94,6 +106,8 @@ impl Default for Spec {
         Self {
             checks,
             strictness: Strictness::default(),
+            hertz: None,
+            min_intervals: Vec::new(),
             model: Model::default(),
             eeprom: None,
             ends: Vec::new(),
@@ -132,6 +146,14 @@ impl Spec {
         if let Some(word) = document.assume.eeprom.map(quoted) {
             spec.eeprom = Some((one_of("state of the EEPROM", Eeprom::ALL, Eeprom::name, &word)?, word));
         }
+        if let Some(clock) = document.chip.clock {
+            let text = clock.get_ref().as_str().map_or_else(|| clock.get_ref().to_string(), str::to_owned);
+            spec.hertz = Some(time::frequency(&text).map_err(|message| source.error(clock.span(), &message))?);
+        }
+        for (name, text) in document.assume.min_interval.into_iter().map(|(name, text)| (quoted(name), quoted(text))) {
+            let duration = Duration::parse(&text.value).map_err(|message| text.whole_error(&message))?;
+            spec.min_intervals.push((one_of("outside event", time::PACED, Event::name, &name)?, duration, text));
+        }
         spec.ends = document.assume.ends.into_iter().map(quoted).collect();
         spec.inputs = document.assume.inputs.into_iter().map(quoted).collect();
         spec.defines = document.define.into_iter().map(|(name, meaning)| (quoted(name), quoted(meaning))).collect();
@@ -168,6 +190,10 @@ impl Spec {
     fn assume(&mut self, name: &Quoted) -> Result<()> {
         self.model.assume(one_of("assumption", Assumption::ALL, Assumption::name, name)?);
         Ok(())
+    }
+
+    pub fn without_properties(self) -> Self {
+        Self { properties: Vec::new(), ..self }
     }
 
     /// Adds a property from the command line.

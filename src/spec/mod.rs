@@ -16,6 +16,7 @@ mod source;
 mod strict;
 mod syntax;
 mod term;
+mod time;
 mod tokens;
 
 pub use atom::{Atom, Atoms};
@@ -24,8 +25,10 @@ pub use names::{arduino_pin_name, variable_names};
 pub use source::Place;
 pub use strict::{Allowance, Strict, Strictness};
 pub use term::{Field, Term};
+pub use time::{PACED, frequency, frequency_in_words};
 
-use crate::chip::{Bit, Boot, Check, Constraint, Model, Pc, Rules};
+use crate::chip::hidden::STOP;
+use crate::chip::{Bit, Boot, Check, Clock, Constraint, Model, Pc, Rules};
 use crate::code::Stretch;
 use crate::image::Image;
 use crate::logic::{Formula, Formulas};
@@ -40,6 +43,9 @@ pub struct Questions {
     pub checks: Vec<Check>,
     pub strictness: Strictness,
     pub model: Model,
+    pub clock: Option<Clock>,
+    /// That the core has not stopped, if there is a clock.
+    pub is_running: Option<Formula>,
     /// What the EEPROM holds at power-on. Empty if nothing is assumed.
     pub eeprom: Vec<u8>,
     pub constraints: Vec<Constraint>,
@@ -73,6 +79,11 @@ pub struct Watch {
     pub term: Term,
 }
 
+/// Where a function starts.
+pub fn entry_of(image: &Image, function: &str) -> Result<Pc, String> {
+    names::Names::new(image).entry(function)
+}
+
 impl Questions {
     pub fn new(spec: &Spec, image: &Image) -> Result<Self> {
         let mut questions = Self {
@@ -84,6 +95,7 @@ impl Questions {
         let defines = resolve::Defines::parse(&spec.defines)?;
         let (names, mut cursor) = (LazyCell::new(|| names::Names::new(image)), source::Cursor::default());
         questions.assumptions.extend(spec.model.assumptions().map(|assumption| format!("twi: {}", assumption.name())));
+        questions.set_clock(spec)?;
         if let Some((eeprom, word)) = &spec.eeprom {
             questions.eeprom = eeprom.contents(&image.flash).map_err(|message| word.whole_error(&message))?;
             questions.assumptions.push(format!("eeprom: {}", eeprom.name()));
@@ -113,10 +125,28 @@ impl Questions {
         Ok(questions)
     }
 
+    fn set_clock(&mut self, spec: &Spec) -> Result<()> {
+        let Some(hertz) = spec.hertz else {
+            let needless = spec.min_intervals.first();
+            return needless
+                .map_or(Ok(()), |(.., text)| Err(text.whole_error(&format!("`min-interval` {}", time::NEEDS_CLOCK))));
+        };
+        let mut clock = Clock::new(hertz);
+        self.assumptions.push(format!("clock: {}", frequency_in_words(hertz)));
+        for (event, duration, text) in &spec.min_intervals {
+            clock.min_intervals.push((*event, duration.ticks(&clock, false)));
+            self.assumptions.push(format!("min-interval: {} {}", event.name(), text.value));
+        }
+        (self.clock, self.is_running) =
+            (Some(clock), Some(self.literal(Term::Field(Field::of_bytes(STOP, 1)).equals(0))));
+        Ok(())
+    }
+
     /// How the chip is to be run for them.
     pub fn rules(&self) -> Rules {
         let mut rules = Rules {
             model: self.model,
+            clock: None,
             checks_reserved_bits: self.checks.contains(&Check::ReservedBits),
             survived: Rules::SURVIVABLE.into_iter().filter(|check| !self.checks.contains(check)).collect(),
             eeprom: self.eeprom.clone(),
@@ -124,6 +154,7 @@ impl Questions {
             constraints: Vec::new(),
             comparisons: inputs::comparisons(self.atoms.terms().filter(|_| !self.model.kept.is_empty())),
         };
+        rules.set_clock(self.clock.clone());
         self.constraints.iter().for_each(|constraint| rules.constrain(constraint.clone()));
         rules
     }

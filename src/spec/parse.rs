@@ -5,10 +5,11 @@
 use super::source::{Quoted, Span};
 use super::syntax::{Connective, Expr, Kind, MAX_DEPTH, Modality};
 use super::term::Operator;
+use super::time::Duration;
 use super::tokens::{Lexed, backticked, character, is_word_character, number, numeral, sign, word};
 use crate::logic::{Fixpoint, Quantifier};
 use nom::branch::alt;
-use nom::bytes::complete::take_while1;
+use nom::bytes::complete::{take_while, take_while1};
 use nom::character::complete::{anychar, char};
 use nom::combinator::recognize;
 use nom::{Offset, Parser as _};
@@ -205,6 +206,9 @@ impl<'t> Parser<'t> {
                     self.eat_one_of(&[("U", true), ("R", false)]).map_or_else(|| self.unexpected("`U` or `R`"), Ok)?;
                 binary(is_until, left, self.closed_by("]")?)
             }
+            ("within" | "during", false) if self.eat("(") => {
+                Kind::Timed(keyword == "within", self.duration()?, self.closed_by(")")?)
+            }
             _ => return Ok(None),
         }))
     }
@@ -217,6 +221,13 @@ impl<'t> Parser<'t> {
             self.rest = before;
         }
         found
+    }
+
+    fn duration(&mut self) -> Parsed<Duration> {
+        let start = self.position();
+        let text = self.take(take_while(|c| is_word_character(c) || ". ".contains(c))).unwrap_or_default();
+        let duration = Duration::parse(text).map_err(|message| (start..start + text.trim_end().len(), message))?;
+        self.expect(",").map(|()| duration)
     }
 
     fn variable(&mut self, end: &str) -> Parsed<String> {

@@ -198,8 +198,10 @@ impl<'r> Resolver<'r> {
             return Err(self.error(expr, "with its defines spelt out, the formula is too long or nested too deep"));
         }
         let was_in_time = self.is_in_time;
-        self.is_in_time |=
-            matches!(*expr.kind, Kind::Temporal(..) | Kind::Until(..) | Kind::Release(..) | Kind::Binder(..));
+        self.is_in_time |= matches!(
+            *expr.kind,
+            Kind::Temporal(..) | Kind::Until(..) | Kind::Release(..) | Kind::Binder(..) | Kind::Timed(..)
+        );
         let meaning = match &*expr.kind {
             Kind::Parenthesised(inner) => self.meaning(inner)?,
             Kind::Name(name) => self.name(expr, name)?,
@@ -217,6 +219,16 @@ impl<'r> Resolver<'r> {
                 Meaning::Temporal(self.questions.formulas.release(*quantifier, release, hold, self.fair))
             }
             Kind::Binder(fixpoint, name, body) => Meaning::Temporal(self.binder(*fixpoint, name, body)?),
+            &Kind::Timed(is_within, duration, ref inner) => {
+                let operand = self.formula(inner)?;
+                let name = if is_within { "within" } else { "during" };
+                let ticks = match &self.questions.clock {
+                    Some(clock) => duration.ticks(clock, !is_within),
+                    None if self.is_assumption => 0,
+                    None => return Err(self.error(expr, &format!("`{name}` {}", super::time::NEEDS_CLOCK))),
+                };
+                Meaning::Temporal(self.add(Node::Timed { quantifier: Quantifier::All, is_within, ticks, operand }))
+            }
             _ => self.value(expr)?.map_err(|message| self.error(expr, &message))?,
         };
         if self.is_assumption && !is_about_inputs(&meaning) {

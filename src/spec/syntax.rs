@@ -4,6 +4,7 @@
 
 use super::source::Span;
 use super::term::Operator;
+use super::time::Duration;
 use crate::logic::{Fixpoint, Quantifier};
 
 /// Far deeper than anyone nests, and shallow enough for the stack of any thread.
@@ -50,6 +51,8 @@ pub enum Kind {
     Until(Quantifier, Expr, Expr),
     Release(Quantifier, Expr, Expr),
     Binder(Fixpoint, String, Expr),
+    /// `within` if it is true, and else `during`.
+    Timed(bool, Duration, Expr),
 }
 
 impl Expr {
@@ -63,7 +66,8 @@ impl Expr {
             | Parenthesised(a)
             | Not(a)
             | Temporal(_, _, a)
-            | Binder(_, _, a) => a.depth,
+            | Binder(_, _, a)
+            | Timed(_, _, a) => a.depth,
             Index(a, b) | Arithmetic(_, a, b) | Logical(_, a, b) | Until(_, a, b) | Release(_, a, b) => {
                 a.depth.max(b.depth)
             }

@@ -28,6 +28,9 @@ mod walker;
 
 pub use ending::Allowance;
 pub use judgement::{Conclusion, Judgement, decide};
+pub use shadow::{Place, Shadow, fresh};
+pub use twin::{Notes, Stance, Twin};
+pub use walker::{Address, Routine, Target, Visitor};
 
 #[cfg(test)]
 mod tests;

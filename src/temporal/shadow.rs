@@ -18,6 +18,10 @@ pub enum Place {
 }
 
 impl Place {
+    pub fn cell(self) -> Option<Cell> {
+        if let Self::Cell(cell) = self { Some(cell) } else { None }
+    }
+
     pub fn at_first(self) -> Terms {
         let number = match self {
             Self::Cell(cell) => cell.0.into(),

@@ -6,7 +6,7 @@ use super::shadow::{Place, Shadow, fresh};
 use crate::chip::alu::AluOp;
 use crate::chip::hidden::WORLD;
 use crate::chip::registers::SREG;
-use crate::chip::{Bit, Cell, Event, EventSet, Machine, Model, Operand, Pc, Question, Space, World};
+use crate::chip::{Access, Bit, Cell, Event, EventSet, Machine, Model, Operand, Pc, Question, Space, World};
 use crate::domain::{Terms, Ternary, Value, bitwise_operators};
 use crate::proof::Rerun;
 use crate::sets::Abstract;
@@ -43,6 +43,7 @@ pub struct Notes {
     pub restarts: EventSet,
     /// It has asked the outside world something.
     pub is_steered: bool,
+    pub access: Option<Access>,
     pub reads: Vec<Cell>,
     pub writes: Vec<Place>,
 }
@@ -203,6 +204,14 @@ impl Machine for Twin<'_> {
 
     fn schedule(&mut self, options: EventSet) -> Option<Event> {
         self.sets.schedule(options)
+    }
+
+    fn accesses(&mut self, access: Access<Pair>) {
+        self.notes.access = Some(match access {
+            Access::Read(cell) => Access::Read(cell),
+            Access::Write(cell, _) => Access::Write(cell, ()),
+            Access::Feed => Access::Feed,
+        });
     }
 
     fn stall(&mut self, events: EventSet) {

@@ -157,7 +157,7 @@ impl Twin<'_> {
     }
 
     /// Takes one outcome of one step, and says where the run ends if it does.
-    fn step(&mut self, routine: Routine) -> Option<Target> {
+    pub fn step(&mut self, routine: Routine) -> Option<Target> {
         let (program, pc) = (self.sets.program, self.sets.pc);
         let Some(sp) = self.sets.sp() else { return Some(Target::Lost) };
         if self.test(ASLEEP) {

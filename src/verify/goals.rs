@@ -5,7 +5,7 @@
 use super::{Answer, Verdict};
 use crate::chip::hidden::STOP;
 use crate::chip::{Check, Program, Stop};
-use crate::logic::{Formula, Formulas, Monitor, Node};
+use crate::logic::{Claim, Formula, Formulas, Monitor, Node};
 use crate::problem::{Goal, GoalId, Safety};
 use crate::spec::{Field, Property, Questions, Term};
 use rustc_hash::FxHashMap;
@@ -143,5 +143,6 @@ fn goal(formulas: &mut Formulas, claim: Formula, start: Start) -> Goal {
     let is_about_one_state = formulas.parts(claim).len() == 1;
     let witness = formulas.has_witness(claim).then_some(!opposite);
     let counterexample = (formulas.has_witness(!claim) || is_about_one_state).then_some(!formula);
-    Goal { formula, witness, counterexample, safety, is_passive: false }
+    let claims = Claim::all_of(formulas, formula).filter(|_| safety.is_none()).unwrap_or_default();
+    Goal { formula, witness, counterexample, safety, is_passive: false, is_timed: formulas.is_timed(formula), claims }
 }

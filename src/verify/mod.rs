@@ -3,12 +3,14 @@
 //! Invariant: a verdict is given only if no engine contradicts it and its trace, if it has one, has been replayed.
 
 mod audit;
+mod clocked;
 mod findings;
 mod fold;
 mod goals;
 mod heap;
 mod ledger;
 mod locate;
+mod meter;
 mod outcome;
 mod portfolio;
 mod reason;
@@ -20,6 +22,7 @@ mod story;
 mod strict;
 #[cfg(test)]
 mod tests;
+mod worst_case;
 
 pub use audit::Halting;
 pub use fold::repetition;
@@ -32,6 +35,7 @@ pub use starter::starter_spec;
 pub use story::{Detail, Line, Story};
 #[cfg(test)]
 pub use tests::with_problem;
+pub use worst_case::{TimingResult, WorstCase, measure_timing};
 
 use crate::chip::{Boot, Cell, Program, RAMEND, Room, SRAM_START, Tasks};
 use crate::concrete::initialised_end;
@@ -113,7 +117,7 @@ pub fn verify(image: &Image, mut questions: Questions, with_checks: bool, settin
 
 impl Settings {
     fn problem<'p>(&'p self, program: &'p Program, questions: &'p Questions, goals: &'p [Goal]) -> Problem<'p> {
-        let &Questions { ref formulas, ref atoms, ref finite_loops, outside_finite_loops, .. } = questions;
+        let &Questions { ref formulas, ref atoms, ref finite_loops, outside_finite_loops, is_running, .. } = questions;
         let (&Self { ref deadline, ref threads, max_bytes, .. }, origin) = (self, Origin::PowerOn);
         Problem {
             program,
@@ -123,6 +127,7 @@ impl Settings {
             origin,
             finite_loops,
             outside_finite_loops,
+            is_running,
             deadline,
             threads,
             max_bytes,

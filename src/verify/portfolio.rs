@@ -3,6 +3,7 @@
 //! Invariant: budgets are counts of work, and findings are collected in a fixed order after a round, so nothing
 //! depends on which thread is faster.
 
+use super::clocked;
 use super::ledger::{Ledger, Standing};
 use crate::deadline::OutOfTime;
 use crate::invariant::Prover;
@@ -11,6 +12,7 @@ use crate::problem::{Effort, Engine, Evidence, Finding, GoalId, Obstacle, Proble
 use crate::refine::{RefinementEngine, Strategy};
 use crate::refute::Refuter;
 use crate::simulate::Simulator;
+use crate::timing::Timekeeper;
 use indexmap::IndexMap;
 
 /// In nanoseconds. Small programs are decided within the first turn.
@@ -31,6 +33,9 @@ pub struct Portfolio<'p> {
     temporal: Option<Prover<'p>>,
     pub simulator: Option<Simulator<'p>>,
     refuter: Option<Refuter<'p>>,
+    timekeeper: Option<Timekeeper<'p>>,
+    /// What has been found without time, and does not stand with a clock unless the program turns out to have no timing.
+    untimed: Vec<Decision>,
     /// Failures without a trace that `refuter` may yet find one for, each with what will have been spent when it is due.
     withheld: Vec<(Decision, u64)>,
     budget: u64,
@@ -64,6 +69,8 @@ impl<'p> Portfolio<'p> {
         // the refiners, so it may have theirs if it can decide all goals.
         let has_temporal = problem.goals.iter().any(|goal| goal.safety.is_none());
         let share = problem.max_bytes / 8 * if is_auto { 4 - usize::from(has_temporal) } else { 7 } / refiners;
+        // With a clock, the timekeeper takes most of theirs.
+        let share = if is_auto && problem.is_running.is_some() { share / 8 } else { share };
         let reserve = if has_temporal { 0 } else { share };
         let refiner =
             |counts_steps| RefinementEngine::new(problem, strategy.unwrap_or(Strategy::Selective), counts_steps, share);
@@ -74,6 +81,8 @@ impl<'p> Portfolio<'p> {
             temporal: is_auto.then(|| Prover::temporal(problem, problem.max_bytes / 8)),
             simulator: is_auto.then(|| Simulator::new(problem, measures_stack)),
             refuter: is_auto.then(|| Refuter::new(problem, Prover::boxed, problem.max_bytes / 16)),
+            timekeeper: problem.is_running.filter(|_| is_auto).map(|_| Timekeeper::new(problem, problem.max_bytes / 3)),
+            untimed: Vec::new(),
             withheld: Vec::new(),
             budget: FIRST_BUDGET,
             next: 0,
@@ -88,6 +97,7 @@ impl<'p> Portfolio<'p> {
             .chain(self.temporal.iter().map(|engine| engine as _))
             .chain(self.simulator.iter().map(|engine| engine as _))
             .chain(self.refuter.iter().map(|engine| engine as _))
+            .chain(self.timekeeper.iter().map(|engine| engine as _))
     }
 
     fn engines_mut(&mut self) -> impl Iterator<Item = &mut dyn Engine> {
@@ -97,12 +107,18 @@ impl<'p> Portfolio<'p> {
             .chain(self.temporal.iter_mut().map(|engine| engine as _))
             .chain(self.simulator.iter_mut().map(|engine| engine as _))
             .chain(self.refuter.iter_mut().map(|engine| engine as _))
+            .chain(self.timekeeper.iter_mut().map(|engine| engine as _))
     }
 
     /// Gives one engine or all of them a turn at the open goals, in ascending order. `None` if none can do any more.
     pub fn round(&mut self, open: &[GoalId]) -> Option<Round> {
         let (budget, next) = (self.budget, self.next);
-        self.engines().find(|engine| engine.can_advance(open))?;
+        let is_plain = |goal: &GoalId| {
+            !self.problem.goals[*goal].is_timed && self.untimed.iter().all(|known| known.finding.goal != *goal)
+        };
+        let plain: Vec<GoalId> = open.iter().copied().filter(is_plain).collect();
+        let open_to = |engine: &dyn Engine| if engine.keeps_time() { open } else { &plain };
+        self.engines().find(|engine| engine.can_advance(open_to(*engine)))?;
         if self.spent > LAST_SEARCH && self.is_beyond_the_model(open) {
             return None;
         }
@@ -116,12 +132,16 @@ impl<'p> Portfolio<'p> {
         let turns = self
             .engines_mut()
             .enumerate()
-            .filter(|(index, engine)| (is_parallel || *index == next) && engine.can_advance(open));
+            .filter(|(index, engine)| (is_parallel || *index == next) && engine.can_advance(open_to(&**engine)));
         let mut engines: Vec<&mut dyn Engine> = turns.map(|(_, engine)| engine).collect();
         // Even a lone engine moves into the pool, from where it hands out work without waking a thread and sleeping.
-        let in_time =
-            threads.map(&mut engines, is_parallel, |engine| engine.advance(open, budget)).into_iter().collect();
-        let decisions = collect(problem, &mut engines);
+        let outcomes = threads.map(&mut engines, is_parallel, |engine| engine.advance(open_to(&**engine), budget));
+        let (in_time, mut untimed) = (outcomes.into_iter().collect(), Vec::new());
+        let mut decisions = collect(problem, &mut engines, &mut untimed);
+        self.untimed.append(&mut untimed);
+        if self.timekeeper.as_ref().is_some_and(|keeper| keeper.is_timeless) {
+            decisions.append(&mut self.untimed);
+        }
         if had_reserve && !self.has_reserve() {
             (self.refiners, self.next) = (Vec::new(), 0);
         }
@@ -186,18 +206,30 @@ impl<'p> Portfolio<'p> {
     }
 
     pub fn obstacles(&self, goal: GoalId) -> Vec<Obstacle> {
-        self.engines().filter_map(|engine| engine.obstacle(goal)).collect()
+        let (own, untimed) = (&self.problem.goals[goal], self.untimed.iter().find(|known| known.finding.goal == goal));
+        let of_time = [
+            (own.is_timed && own.claims.is_empty()).then_some(Obstacle::Shape),
+            untimed.map(|known| Obstacle::Untimed(known.finding.holds)),
+        ];
+        let heeded = self.engines().filter(|engine| engine.keeps_time() || (!own.is_timed && untimed.is_none()));
+        of_time.into_iter().flatten().chain(heeded.filter_map(|engine| engine.obstacle(goal))).collect()
     }
 }
 
-/// One decision for each goal, from the first engine that has one, or that has a trace.
-fn collect(problem: &Problem, engines: &mut [&mut dyn Engine]) -> Vec<Decision> {
+/// One decision for each goal, from the first engine that has one, or that has a trace. Those that do not
+/// stand with the clock go to `untimed`.
+fn collect(problem: &Problem, engines: &mut [&mut dyn Engine], untimed: &mut Vec<Decision>) -> Vec<Decision> {
     let mut decisions: IndexMap<GoalId, Decision> = IndexMap::new();
     for engine in engines {
         let heeds_assumptions = engine.heeds_finite_loops() || problem.finite_loops.is_empty();
         let is_valid = |finding: &Finding| heeds_assumptions || !rests_on_endless_run(problem, finding);
-        for finding in engine.take_findings().into_iter().filter(is_valid) {
+        let lacks_time = problem.program.rules.clock.is_some() && !engine.keeps_time();
+        for mut finding in engine.take_findings().into_iter().filter(is_valid) {
             let (goal, engine, effort) = (finding.goal, engine.name(), engine.effort(finding.goal));
+            if lacks_time && clocked::carry_over(problem, &mut finding) != Ok(true) {
+                untimed.push(Decision { finding, engine, effort, is_disputed: false });
+                continue;
+            }
             match decisions.get_mut(&goal) {
                 Some(first) if first.finding.holds != finding.holds => first.is_disputed = true,
                 Some(first) if first.finding.evidence.is_none() && finding.evidence.is_some() => {

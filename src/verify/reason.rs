@@ -4,9 +4,10 @@
 
 use super::locate::{data_name, locate};
 use super::{End, Settings};
-use crate::chip::Pc;
+use crate::chip::{Clock, Pc};
 use crate::image::Image;
-use crate::problem::{Effort, Obstacle, Vagueness};
+use crate::problem::{Blame, Effort, Obstacle, Vagueness};
+use crate::spec::PACED;
 use indexmap::IndexSet;
 
 pub const INTERNAL: &str =
@@ -16,21 +17,22 @@ pub const AFTER_FAULT: &str = "the search ended early because another check fail
 
 pub(super) fn explain(
     image: &Image,
+    clock: Option<&Clock>,
     settings: &Settings,
     end: End,
     mut obstacles: Vec<Obstacle>,
     effort: Effort,
 ) -> String {
-    let is_unmodelled = |obstacle: &&Obstacle| matches!(obstacle, Obstacle::Unmodelled(..));
+    let is_unmodelled = |obstacle: &&Obstacle| matches!(obstacle, Obstacle::Unmodelled(..) | Obstacle::Shape);
     if let Some(&unmodelled) = obstacles.iter().find(is_unmodelled) {
-        return describe(image, unmodelled).0;
+        return describe(image, clock, unmodelled).0;
     }
     let hinges = obstacles.iter().find(|obstacle| matches!(obstacle, Obstacle::Hinges(_))).copied();
     let (mut troubles, mut advice) = match end {
         End::Interrupted => return "interrupted".to_owned(),
         End::AfterFault => return AFTER_FAULT.to_owned(),
         _ if obstacles.contains(&Obstacle::Internal) => return INTERNAL.to_owned(),
-        _ if hinges.is_some() => return hinges.into_iter().map(|hinges| describe(image, hinges).0).collect(),
+        _ if hinges.is_some() => return hinges.into_iter().map(|hinges| describe(image, clock, hinges).0).collect(),
         End::OutOfTime => {
             (vec![format!("the time ran out after {} states", effort.states)], vec!["a longer --timeout"])
         }
@@ -40,22 +42,34 @@ pub(super) fn explain(
     let has_culprit = obstacles.iter().any(|obstacle| matches!(obstacle, Obstacle::Endless(_) | Obstacle::Vague(..)));
     obstacles.retain(|obstacle| !has_culprit || !matches!(obstacle, Obstacle::Explosion(..)));
     obstacles.dedup();
-    for (trouble, remedy) in obstacles.into_iter().map(|obstacle| describe(image, obstacle)) {
+    for (trouble, remedy) in obstacles.into_iter().map(|obstacle| describe(image, clock, obstacle)) {
         troubles.push(trouble);
         advice.extend(remedy);
     }
     advice.extend(settings.strategy.map(|_| "--strategy auto"));
     advice.dedup();
-    format!("{}. Try {}", troubles.join("; "), advice.join(", or "))
+    troubles.join("; ") + &if advice.is_empty() { String::new() } else { format!(". Try {}", advice.join(", or ")) }
 }
 
 /// An obstacle in words, and what the user can try against it.
-fn describe(image: &Image, obstacle: Obstacle) -> (String, Option<&'static str>) {
+fn describe(image: &Image, clock: Option<&Clock>, obstacle: Obstacle) -> (String, Option<&'static str>) {
     match obstacle {
         Obstacle::Unmodelled(feature, pc) => {
             (format!("the program may get to {feature} {}, which is not modelled", locate(image, pc)), None)
         }
         Obstacle::Internal => (INTERNAL.to_owned(), None),
+        Obstacle::Untimed(true) => (
+            "it holds if events can come at any time, and that could not be confirmed with the clock".to_owned(),
+            Some("without the clock"),
+        ),
+        Obstacle::Untimed(false) => ("it fails if events can come at any time, but no run with the real timing was found to break it".to_owned(), None),
+        Obstacle::Unbounded(blame) => (unbounded(image, clock, blame), None),
+        Obstacle::Shape => (
+            "`within` and `during` can be decided only under `AG`, `AX`, `&&` and on the right of `->`, and only about \
+             one state, as in `AG (p -> within(10ms, q))`"
+                .to_owned(),
+            None,
+        ),
         Obstacle::Memory => ("the memory limit was reached".to_owned(), Some("a larger --max-memory")),
         Obstacle::Overflow => {
             ("a term does not fit in 128 bits, or shifts by a negative number".to_owned(), Some("a smaller shift"))
@@ -84,6 +98,29 @@ fn describe(image: &Image, obstacle: Obstacle) -> (String, Option<&'static str>)
             let trouble = format!("the states multiply {}{}", locate(image, pc), variable.unwrap_or_default());
             (trouble, Some("a build with smaller buffers and narrower counters"))
         }
+    }
+}
+
+pub fn unbounded(image: &Image, clock: Option<&Clock>, blame: Blame) -> String {
+    match blame {
+        Blame::Loop(pc) => format!("no bound was found for the loop {}", locate(image, pc)),
+        Blame::Fault(pc) => format!("a run may stop, restart or change its stack {}", locate(image, pc)),
+        Blame::Unpaced(event) if PACED.contains(&event) => format!(
+            "{name} may come too often; say how far apart its requests are with `min-interval = {{ {name} = \"1ms\" }}` \
+             under `[assume]`",
+            name = event.name()
+        ),
+        Blame::Unpaced(event) => format!("{} may come too often, or is retimed while it runs", event.name()),
+        Blame::Size => "the loops have too many rounds to be counted within the memory limit".to_owned(),
+        Blame::Watchdog => "the watchdog could not be shown to be fed in time".to_owned(),
+        Blame::Unseen => {
+            "a deadline can be proved only about pins, peripherals, static variables, places and `SREG.I`".to_owned()
+        }
+        Blame::Weak(ticks, is_upper) => {
+            let time = clock.map_or_else(|| format!("{ticks} cycles"), |clock| clock.in_words(ticks));
+            format!("it has been proved only to take {} {time}", if is_upper { "at most" } else { "at least" })
+        }
+        Blame::OutOfTime => "the time ran out".to_owned(),
     }
 }
 

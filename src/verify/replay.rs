@@ -6,11 +6,12 @@
 use crate::chip::registers::{DDRB, DDRC, DDRD, EECR, SPL, TWSR};
 use crate::chip::{self, Boot, EEPROM_BYTES, Event, Instruction, Machine, Pc, Program, Room, Rules, Step, Stop, Tasks};
 use crate::code::flow::calls_function;
-use crate::concrete::{Burst, Core, LONGEST_BURST, Player, Stops, Watcher};
+use crate::concrete::{Burst, Core, LONGEST_BURST, Lapse, Player, Stops, Watcher};
 use crate::deadline::{Deadline, OutOfTime};
 use crate::image::Image;
 use crate::problem::{Answer, Ending, Evidence, GoalId, Observed, Problem, Script, Site};
 use crate::spec::{Field, Term, Watch};
+use rustc_hash::FxHashMap;
 use std::collections::{BTreeMap, VecDeque};
 
 /// Far more than a story shows once its loops are folded, and a few megabytes of notes.
@@ -39,6 +40,8 @@ pub struct Recording {
 pub struct Moment {
     /// The steps before it.
     pub index: u64,
+    /// The ticks at its end, with a clock.
+    pub time: Option<u64>,
     pub pc: Pc,
     pub step: Step,
     pub answers: Vec<(Site, Answer)>,
@@ -59,7 +62,7 @@ pub struct Frame {
 #[derive(Clone, Default)]
 pub struct Waveform {
     pub signals: Vec<Watch>,
-    /// The step, the signal and its new value.
+    /// The step, or with a clock the tick, and then the signal and its new value.
     pub samples: Vec<(u64, usize, i128)>,
 }
 
@@ -74,6 +77,10 @@ pub struct Replay {
     pub stop: Option<Stop>,
     pub values: Vec<i128>,
     pub has_other_master: bool,
+    /// With a clock: the ticks at the end, the deadline that has been missed, and the ticks at each place since it began.
+    pub time: Option<u64>,
+    pub lapse: Option<Lapse>,
+    pub profile: FxHashMap<Pc, u64>,
     pub waveform: Waveform,
     /// The script has been followed to its end, and the monitor, if there is one, has been violated.
     pub is_faithful: bool,
@@ -151,6 +158,7 @@ impl Recording {
         }
         let Replayer { mut core, mut replay, is_violated, .. } = replayer;
         (replay.pc, replay.sp, replay.stop) = (core.pc(), core.resolve_word(SPL), core.stop());
+        replay.time = core.time();
         replay.is_faithful = !core.oracle.has_diverged && (is_violated || monitor.is_none());
         replay.values.truncate(self.watches.len());
         Ok(replay)
@@ -165,6 +173,8 @@ struct Replayer<'r> {
     stops: Box<Stops>,
     /// The frames on the stacks that are not in use.
     suspended: BTreeMap<Option<Room>, Vec<Frame>>,
+    /// When the deadline that is running has begun.
+    timed_since: Option<u64>,
     is_violated: bool,
     has_started: bool,
     with_waveform: bool,
@@ -192,7 +202,7 @@ impl<'r> Replayer<'r> {
         core.watch(TWSR);
         let monitor = monitor.map(|(problem, goal)| {
             let observed = Observed::new(problem, [goal]);
-            let watcher = Watcher::new(&[goal], &observed, &mut core);
+            let watcher = Watcher::new(problem, &[goal], &observed, &mut core);
             (problem, observed, watcher)
         });
         let mut stops =
@@ -204,8 +214,20 @@ impl<'r> Replayer<'r> {
         }
         let (values, waveform) = (vec![i128::MIN; signals.len()], Waveform { signals, samples: Vec::new() });
         let (replay, has_started) = (Replay { values, waveform, ..Replay::default() }, recording.from.is_none());
-        let (suspended, is_violated) = Default::default();
-        Self { recording, program, core, stops, monitor, suspended, is_violated, has_started, with_waveform, replay }
+        let (suspended, timed_since, is_violated) = Default::default();
+        Self {
+            recording,
+            program,
+            core,
+            stops,
+            monitor,
+            suspended,
+            timed_since,
+            is_violated,
+            has_started,
+            with_waveform,
+            replay,
+        }
     }
 
     /// Takes the step after `index` steps, or up to `unnoted` of them, and returns how many.
@@ -218,7 +240,12 @@ impl<'r> Replayer<'r> {
         let most =
             self.monitor.as_ref().map_or(unnoted.min(LONGEST_BURST), |(.., watcher)| watcher.burst_limit(unnoted));
         let most = if is_noted || self.stops[self.core.pc().index()] { 1 } else { most };
+        let (from, before) = (self.core.pc(), self.core.time());
         let Burst { steps, last: (pc, step) } = self.core.burst(self.program, most, &self.stops);
+        if let Some((before, now)) = before.zip(self.core.time()).filter(|_| self.timed_since.is_some()) {
+            let place = if let Step::Interrupt(event) = step { self.program.handler(event) } else { from };
+            *self.replay.profile.entry(place).or_default() += now - before;
+        }
         let index = index + steps - 1;
         self.follow_calls(pc, step);
         let has_moved =
@@ -230,6 +257,7 @@ impl<'r> Replayer<'r> {
             }
             self.replay.moments.push_back(Moment {
                 index,
+                time: self.core.time(),
                 pc,
                 step,
                 answers: self.core.oracle.log.take().unwrap_or_default(),
@@ -260,18 +288,23 @@ impl<'r> Replayer<'r> {
     #[inline(never)]
     fn look(&mut self, steps: u64) -> Vec<(usize, i128, i128)> {
         self.replay.has_other_master |= chip::shows_other_master(self.core.peek(TWSR).min());
-        let (core, Replay { values, waveform, .. }) = (&self.core, &mut self.replay);
+        let (core, Replay { values, waveform, lapse, profile, .. }) = (&mut self.core, &mut self.replay);
         if let Some((problem, observed, watcher)) =
             self.monitor.as_mut().filter(|(_, observed, watcher)| watcher.is_stale(observed, core))
         {
             watcher.observe(problem, observed, core, |_| self.is_violated = true);
+            let (since, missed) = watcher.latest_deadline();
+            if since.is_some() && std::mem::replace(&mut self.timed_since, since) != since {
+                profile.clear();
+            }
+            *lapse = missed;
         }
         let mut changes = Vec::new();
         for (index, (signal, known)) in waveform.signals.iter().zip(values).enumerate() {
             let value = signal.term.bounds(core.pc(), &|cell| core.peek(cell)).map_or(0, |(value, _)| value);
             let old = std::mem::replace(known, value);
             if old != value && self.with_waveform && waveform.samples.len() < MOST_SAMPLES {
-                waveform.samples.push((steps, index, value));
+                waveform.samples.push((core.time().unwrap_or(steps), index, value));
             }
             if old != value && self.has_started && index < self.recording.watches.len() {
                 changes.push((index, old, value));

@@ -145,7 +145,7 @@ impl<'s> Session<'s> {
         let watches: Vec<Watch> = property.map(|property| property.watches.clone()).unwrap_or_default();
         let from = property.and_then(|property| property.from.as_ref()).map(|&(_, pc)| pc);
         let recording = Recording::new(self.image, self.problem.program, evidence, watches, from);
-        let monitor = self.problem.goals[goal].safety.as_ref().map(|_| (self.problem, goal));
+        let monitor = self.problem.goals[goal].is_monitored().then_some((self.problem, goal));
         Story::tell(self.image, recording, monitor, self.settings.detail, &self.settings.deadline)
     }
 
@@ -158,8 +158,14 @@ impl<'s> Session<'s> {
                 answer.story = None;
                 answer.seconds = self.started.elapsed().as_secs_f64();
                 answer.effort = portfolio.effort(goal);
-                answer.reason =
-                    Some(reason::explain(self.image, self.settings, end, portfolio.obstacles(goal), answer.effort));
+                answer.reason = Some(reason::explain(
+                    self.image,
+                    self.questions.clock.as_ref(),
+                    self.settings,
+                    end,
+                    portfolio.obstacles(goal),
+                    answer.effort,
+                ));
             }
         }
     }

@@ -187,7 +187,7 @@ impl<'s> Search<'s> {
         if let (Some(&goal), None) = (ledger.open().first(), &self.result.reason) {
             let effort = portfolio.effort(goal);
             self.result.reason =
-                Some(reason::explain(self.image, self.settings, end, portfolio.obstacles(goal), effort));
+                Some(reason::explain(self.image, None, self.settings, end, portfolio.obstacles(goal), effort));
         }
         end == End::NothingLeft && before != (self.result.bound, self.result.floor)
     }

@@ -5,14 +5,16 @@
 use super::fold::{Part, fold};
 use super::locate::{Location, cell_name, data_name, disassemble, locate, room_name};
 use super::replay::{Moment, Recording, Replay, Waveform};
-use crate::chip::registers::SPMCSR;
+use crate::chip::registers::{SPMCSR, TCNT0, TCNT1H, TCNT1L, TCNT2};
 use crate::chip::{Check, Event, Instruction, Pc, Program, Question, Room, Step, Stop};
+use crate::concrete::Lapse;
 use crate::deadline::{Deadline, OutOfTime};
 use crate::domain::Ternary;
 use crate::image::Image;
 use crate::problem::{Answer, Ending, GoalId, Problem, Site, Source};
 use crate::spec::{Field, Term, Watch};
 use indexmap::IndexSet;
+use std::collections::BTreeMap;
 
 /// A story keeps its last so many lines, unless every instruction is wanted.
 const MOST_LINES: usize = 200;
@@ -26,6 +28,8 @@ pub struct Detail {
 pub enum Line {
     Step {
         number: u64,
+        /// The ticks at its end, with a clock.
+        time: Option<u64>,
         location: Location,
         instruction: Option<String>,
         notes: Vec<String>,
@@ -82,11 +86,14 @@ pub struct Story {
     pub stop: Option<Stop>,
     /// What has happened, if it is a check that stops the run.
     pub violation: Option<String>,
-    /// The events that the run has let come at moments of its own choosing.
+    /// The events that the run has let come at moments of its own choosing, unless a clock has.
     pub timing: Vec<Event>,
     /// What else it needs that an assumption can rule out.
     pub needs: Vec<Need>,
     pub waveform: Waveform,
+    /// With a clock: the ticks at the end, and the deadline that has been missed with where the time has gone, most first.
+    pub time: Option<u64>,
+    pub lapse: Option<(Lapse, Vec<(String, u64)>)>,
 }
 
 struct Teller<'t> {
@@ -117,6 +124,8 @@ impl Story {
         let eeprom = recording.relies_on_eeprom(&program, &replay, deadline).then_some(Need::EepromContents);
         Ok(Some(Self {
             needs: eeprom.into_iter().chain(replay.has_other_master.then_some(Need::OtherMaster)).collect(),
+            time: replay.time,
+            lapse: replay.lapse.map(|lapse| (lapse, teller.profile(&replay))),
             power_on,
             lines,
             stack,
@@ -151,11 +160,18 @@ impl Story {
 }
 
 fn timing(recording: &Recording) -> Vec<Event> {
+    if recording.rules.clock.is_some() {
+        return Vec::new();
+    }
     let asked = recording.script.answers.iter().filter_map(|(site, answers)| match site.source {
         Source::Question(Question::Happened(event)) if event.is_accident() => {
             answers.iter().any(|answer| answer.item.value != 0).then_some(event)
         }
         Source::Question(Question::Happened(event)) => Some(event),
+        // What a running counter reads is a matter of timing too.
+        Source::Input(TCNT0) => Some(Event::TIMER0_OVF),
+        Source::Input(TCNT1L | TCNT1H) => Some(Event::TIMER1_OVF),
+        Source::Input(TCNT2) => Some(Event::TIMER2_OVF),
         _ => None,
     });
     recording
@@ -257,7 +273,13 @@ impl Teller<'_> {
         }
         let runs = moment.step == Step::Instruction || (moment.step == Step::Stopped && !is_entry_fault);
         let instruction = runs.then(|| disassemble(self.image, instruction));
-        Line::Step { number: moment.index + 1, location: locate(self.image, moment.pc), instruction, notes }
+        Line::Step {
+            number: moment.index + 1,
+            time: moment.time,
+            location: locate(self.image, moment.pc),
+            instruction,
+            notes,
+        }
     }
 
     fn violation(&self, replay: &Replay) -> Option<String> {
@@ -301,6 +323,17 @@ impl Teller<'_> {
                 (answer.value != 0).then(|| format!("{} ends in an unusual way", event.name()))
             }
         }
+    }
+
+    fn profile(&self, replay: &Replay) -> Vec<(String, u64)> {
+        let mut functions: BTreeMap<String, u64> = BTreeMap::new();
+        for (&pc, ticks) in &replay.profile {
+            let location = locate(self.image, pc);
+            *functions.entry(location.function.clone().unwrap_or_else(|| location.short())).or_default() += ticks;
+        }
+        let mut functions = Vec::from_iter(functions);
+        functions.sort_by_key(|&(_, ticks)| std::cmp::Reverse(ticks));
+        functions
     }
 
     fn last_of_users(&self, replay: &Replay) -> Option<Location> {

@@ -5,6 +5,7 @@
 
 use super::notice;
 use super::{Outlook, Write, held, multiplexer, readings};
+use crate::chip::clock::Span;
 use crate::chip::hidden::{ADC_HAS_RESULT, ADC_HELD, ADC_LOCKED};
 use crate::chip::registers::*;
 use crate::chip::{Event, EventSet, Machine, Program, Sensor};
@@ -57,6 +58,17 @@ pub fn outlook<M: Machine>(m: &mut M) -> Outlook {
         Some(trigger) if m.is_revised() => rise(m, trigger),
         Some(_) => Outlook::Possible,
     }
+}
+
+/// The cycles of a clock of the ADC.
+pub fn clock_cycles<M: Machine>(m: &mut M) -> u64 {
+    1 << m.resolve(ADCSRA, 0x07).max(1)
+}
+
+/// A conversion takes 13 clocks, and the first after the ADC is switched on 25. It starts with the next clock.
+pub fn conversion<M: Machine>(m: &mut M, is_first: bool) -> Span {
+    let clock = clock_cycles(m);
+    Span { least: 13 * clock, usual: if is_first { 25 } else { 13 } * clock, most: 26 * clock + 3 }
 }
 
 pub fn occur<M: Machine>(m: &mut M) {

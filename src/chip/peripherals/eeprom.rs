@@ -5,6 +5,7 @@
 
 use super::notice;
 use super::{Outlook, Write, window};
+use crate::chip::clock::{Clock, Span};
 use crate::chip::registers::*;
 use crate::chip::{Dropped, EEPROM_BYTES, Event, Machine, Space, Stop, Unmodelled};
 use crate::domain::Value;
@@ -15,6 +16,17 @@ pub const KEPT_BY_RESET: u8 = EEPE.mask() | MODE;
 
 pub fn outlook<M: Machine>(m: &mut M) -> Outlook {
     Outlook::Sure.when(m.test(EEPE))
+}
+
+/// To erase and to write take 1.8 ms each, or 3.4 ms in one go, by the internal RC oscillator.
+pub fn write_time<M: Machine>(m: &mut M, clock: &Clock) -> Span {
+    let micros = if m.resolve(EECR, MODE) == 0 { 3400 } else { 1800 };
+    clock.span(m, micros, [85, 115])
+}
+
+/// The cycles for which a write to EECR halts the core.
+pub fn halt_cycles(value: u8) -> u64 {
+    if value & EERE.mask() != 0 { 4 } else { 2 * u64::from(value & EEPE.mask() != 0) }
 }
 
 pub fn occur<M: Machine>(m: &mut M) {

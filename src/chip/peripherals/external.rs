@@ -73,6 +73,14 @@ pub fn level_sensing<M: Machine>(m: &mut M) -> EventSet {
     levels.fold(EventSet::NONE, |set, event| set | event.into())
 }
 
+/// The pins of a port that an enabled interrupt watches.
+pub fn enabled_pins<M: Machine>(m: &mut M, port: Port) -> u8 {
+    EVENTS.into_iter().fold(0, |pins, event| {
+        let watch = m.test(event.vector().enable).then(|| Watch::of(m, event));
+        pins | watch.filter(|watch| watch.port == port).map_or(0, |watch| watch.pins)
+    })
+}
+
 /// Whether the event is that of a low level, which the port has been driving for long enough to request it.
 #[inline]
 pub fn is_held_low<M: Machine>(m: &mut M, event: Event) -> bool {

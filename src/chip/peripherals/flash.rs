@@ -5,6 +5,7 @@
 
 use super::{Outlook, Write, notice, window};
 use crate::chip::boot::z_is_below;
+use crate::chip::clock::{Clock, Span};
 use crate::chip::hidden::{SPM_ARMED, WINDOW_OPEN};
 use crate::chip::registers::*;
 use crate::chip::{Event, Machine, Pc, Pointer, Program, Stop, Unmodelled};
@@ -19,6 +20,10 @@ const SIGNATURE: [(u16, u8); 2] = [(0, 0x1E), (2, 0x95)];
 
 pub fn outlook<M: Machine>(m: &mut M) -> Outlook {
     Outlook::Sure.when(m.test(SELFPRGEN) && !m.test(SPM_ARMED))
+}
+
+pub fn write_time<M: Machine>(m: &mut M, clock: &Clock) -> Span {
+    clock.span(m, 4100, [90, 110])
 }
 
 /// SPMCSR shows a command that waits, or an operation that is under way.

@@ -1,10 +1,11 @@
 //! The peripherals, one file each, and the tables that say which one owns an address or an event.
 //!
-//! Invariant: they are untimed. What software controls is exact; what time or the outside world decides is a question
-//! to the machine. An event is `Sure` only if the real chip cannot put it off for ever. It leaves no mark in
+//! Invariant: they keep no time, and only say how long things take. What software controls is exact; what time or the
+//! outside world decides is a question to the machine. An event is `Sure` only if the real chip cannot put it off for ever. It leaves no mark in
 //! the state until the program could see it: till then it has an [`Outlook`], and [`notice`] asks whether it has come.
 
 pub mod adc;
+pub mod clockwork;
 mod comparator;
 pub mod eeprom;
 pub mod external;
@@ -13,6 +14,7 @@ mod multiplexer;
 pub mod ports;
 pub mod power;
 mod readings;
+pub mod schedule;
 mod spi;
 mod timer;
 mod timer_async;
@@ -24,7 +26,7 @@ pub mod window;
 
 use super::pace::BREATH;
 use super::registers::*;
-use super::{Dropped, Event, EventSet, Machine, Program, Stop, Unmodelled};
+use super::{Access, Dropped, Event, EventSet, Machine, Program, Stop, Unmodelled};
 use crate::domain::Value;
 use timer::{TIMER0, TIMER1, TIMER2, Timer};
 
@@ -168,6 +170,7 @@ fn is_gate_shut<M: Machine>(m: &mut M, gate: Bit) -> bool {
 /// Reads a register of which only the bits of `mask` will be looked at.
 pub fn read<M: Machine>(m: &mut M, program: &Program, cell: Cell, mask: u8) -> M::Byte {
     let Some(register) = cell.register() else { return m.input(cell, mask) };
+    m.accesses(Access::Read(cell));
     let owner = Owner::of_register(cell);
     if owner.is_gated(m) {
         return m.input(cell, mask & !register.reserved);
@@ -207,6 +210,7 @@ pub fn look<M: Machine>(m: &mut M, cell: Cell, mask: u8) {
 
 pub fn write<M: Machine>(m: &mut M, program: &Program, write: Write<M::Byte>) -> Result<(), Stop> {
     let cell = write.cell();
+    m.accesses(Access::Write(cell, write.value));
     if m.model().probed.is_empty() || !(ports::can_take_pins(cell) || matches!(cell, DDRB | DDRC | DDRD)) {
         return route(m, program, write);
     }
@@ -287,11 +291,16 @@ pub fn bring<M: Machine>(m: &mut M, event: Event) {
     m.has_come(event);
 }
 
+/// Whether an event that need not come is left out.
+pub fn is_shunned<M: Machine>(m: &mut M, event: Event) -> bool {
+    m.shuns(event) && (!m.model().is_clocked || schedule::is_from_outside(m, event))
+}
+
 /// Settles whether an event has happened by now, because the program is about to see the difference.
 pub fn notice<M: Machine>(m: &mut M, event: Event) {
     match outlook(m, event) {
         Outlook::Never => {}
-        Outlook::Possible if m.shuns(event) => {}
+        Outlook::Possible if is_shunned(m, event) => {}
         _ if m.happens(event) => bring(m, event),
         Outlook::Sure if !power::has_stopped_clocks(m) => m.stall(event.into()),
         Outlook::Sure | Outlook::Possible => {}

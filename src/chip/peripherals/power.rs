@@ -85,6 +85,15 @@ pub fn has_stopped_clocks<M: Machine>(m: &mut M) -> bool {
     m.test(ASLEEP) && sleep_mode(m) != Some(SleepMode::Idle)
 }
 
+/// The cycles that the clock needs to start again after the sleep mode, with the Uno's crystal and fuses.
+pub fn wake_up_cycles<M: Machine>(m: &mut M) -> u64 {
+    match sleep_mode(m) {
+        Some(SleepMode::Idle | SleepMode::AdcNoiseReduction) => 0,
+        _ if m.test(SM2) => 6,
+        _ => 16 * 1024,
+    }
+}
+
 /// The interrupts that wake the core from its sleep mode.
 pub struct Wakers {
     pub sure: EventSet,

@@ -5,6 +5,7 @@
 
 use super::notice;
 use super::{Outlook, Write, held, renew};
+use crate::chip::clock::Span;
 use crate::chip::hidden::{SPDR_HELD, SPI_BUSY, SPI_STATUS_SEEN};
 use crate::chip::registers::*;
 use crate::chip::{Event, Machine};
@@ -14,6 +15,12 @@ pub fn outlook<M: Machine>(m: &mut M) -> Outlook {
         return Outlook::Sure;
     }
     Outlook::Possible.when(m.test(SPE) && if m.test(MSTR) { !m.test(DDB2) } else { !m.test(SPIF) })
+}
+
+/// A master's byte.
+pub fn transfer<M: Machine>(m: &mut M) -> Span {
+    let bit = [4, 16, 64, 128][usize::from(m.resolve(SPCR, 0x03))] >> u8::from(m.test(SPI2X));
+    Span { least: 8 * bit, usual: 8 * bit + 1, most: 9 * bit + 2 }
 }
 
 pub fn occur<M: Machine>(m: &mut M) {

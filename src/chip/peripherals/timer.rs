@@ -5,6 +5,7 @@
 //! counter keeps its value.
 
 use super::{Outlook, reconfigure, timer_async};
+use crate::chip::clock::{Cadence, Clock, slowdown};
 use crate::chip::hidden::{CAPTURED, COUNTING, TIMER2_STILL_RUNNING};
 use crate::chip::registers::*;
 use crate::chip::{Event, EventSet, Machine};
@@ -54,6 +55,11 @@ pub static TIMER2: Timer = Timer {
     prescaler_reset: PSRASY,
     is_wide: false,
 };
+
+pub static TIMERS: [&Timer; 3] = [&TIMER0, &TIMER1, &TIMER2];
+
+/// Of the crystal that timer 2 can have for itself.
+pub const CRYSTAL_HERTZ: u64 = 32_768;
 
 /// In a timer's hidden cell: how many more events that mark a round must be seen before it is back below TOP. The first
 /// may be from before it went astray, and in PWM modes the second may be the last under the old TOP.
@@ -191,15 +197,56 @@ impl Timer {
         }
     }
 
+    /// The periods of the core's clock, or of timer 2's crystal, in one count. `None` if it has no such clock.
+    pub fn prescaler<M: Machine>(&self, m: &mut M) -> Option<u32> {
+        let prescalers: &[u32] =
+            if self.gate == PRTIM2 { &[1, 8, 32, 64, 128, 256, 1024] } else { &[1, 8, 64, 256, 1024] };
+        prescalers.get(usize::from(m.resolve(self.control[1], 0x07)).wrapping_sub(1)).copied()
+    }
+
+    pub fn has_crystal<M: Machine>(&self, m: &mut M) -> bool {
+        self.gate == PRTIM2 && m.test(AS2)
+    }
+
+    pub fn max(&self) -> u16 {
+        if self.is_wide { u16::MAX } else { u8::MAX.into() }
+    }
+
+    pub fn number<M: Machine>(&self, m: &mut M, top: Top) -> u16 {
+        u16::from_le_bytes(self.value_of(m, top).map(|half| m.decide(half, 0xFF)))
+    }
+
+    pub fn cadence<M: Machine>(&self, m: &mut M, clock: &Clock, event: Event) -> Option<Cadence> {
+        let (mode, prescaler) = (self.mode(m)?, u64::from(self.prescaler(m)?));
+        let round = |top: u16| if mode.is_dual_slope { 2 * u64::from(top) } else { u64::from(top) + 1 };
+        let period = round(self.number(m, mode.top));
+        // A counter that is astray, or still goes by another TOP, may first go all the way round.
+        let is_unsure = mode.top != Top::Max && (self.is_astray(m) || m.test(self.old_top()));
+        let first = period + if is_unsure { 2 * round(self.max()) } else { 0 };
+        // A count that has been written misses a match, and a compare value may be on its way from the buffer.
+        let is_compare = self.events[..2]
+            .iter()
+            .zip(self.compare)
+            .any(|(&own, level)| own == event && mode.top != Top::Register(level));
+        let first = first + if is_compare { period } else { 0 };
+        let is_twice = mode.is_dual_slope && self.events[..2].contains(&event);
+        let [fast, slow] = match self.has_crystal(m) {
+            true if m.test(EXCLK) => return None,
+            true => [0, 1].map(|more| (clock.hertz >> slowdown(m)) / CRYSTAL_HERTZ + more),
+            false => [1, 1],
+        };
+        Some(Cadence {
+            shortest: (period * prescaler * fast) >> u8::from(is_twice),
+            burst: Cadence::USUAL_BURST + u64::from(is_twice),
+            longest: period.max(1) * prescaler * slow,
+            first: (first + 1) * prescaler * slow,
+        })
+    }
+
     /// Whether it takes at least so many of the core's cycles to count to TOP.
     pub fn has_period_of<M: Machine>(&self, m: &mut M, cycles: u32) -> bool {
-        let prescalers: &[u32] = match self.gate {
-            PRTIM2 if m.test(AS2) => &[],
-            PRTIM2 => &[1, 8, 32, 64, 128, 256, 1024],
-            _ => &[1, 8, 64, 256, 1024],
-        };
-        let prescaler = prescalers.get(usize::from(m.resolve(self.control[1], 0x07)).wrapping_sub(1));
-        let least_top = prescaler.and_then(|&prescaler| u16::try_from(cycles.div_ceil(prescaler)).ok());
+        let prescaler = if self.has_crystal(m) { None } else { self.prescaler(m) };
+        let least_top = prescaler.and_then(|prescaler| u16::try_from(cycles.div_ceil(prescaler)).ok());
         least_top.zip(self.mode(m)).is_some_and(|(least, mode)| {
             let top = self.value_of(m, mode.top);
             is_at_most(m, least.to_le_bytes().map(M::Byte::from), top)

@@ -11,6 +11,8 @@ use crate::chip::registers::*;
 use crate::chip::{Event, Machine, Question};
 use crate::domain::deposit;
 
+/// A write takes effect after two edges of the crystal.
+pub const UPDATE_MICROS: u64 = 62;
 /// In the order of their busy flags in ASSR.
 const BUFFERED: [Cell; 5] = [TCCR2B, TCCR2A, OCR2B, OCR2A, TCNT2];
 const BUSY_FLAGS: u8 = 0x1F;

@@ -82,6 +82,17 @@ pub fn outlook<M: Machine>(m: &mut M, event: Event) -> Outlook {
     }
 }
 
+/// What an action of the master takes on a bus that nobody holds up. `None` if the pace is another master's.
+pub fn action_cycles<M: Machine>(m: &mut M) -> Option<u64> {
+    let bits = match action(m) {
+        Idle if m.test(TWSTA) => 1,
+        Stop | RepeatedStart => 1,
+        AddressToWrite | AddressToRead | Transmit | Receive => 9,
+        _ => return None,
+    };
+    Some(bits * (16 + (2 * u64::from(m.resolve(TWBR, 0xFF)) << (2 * m.resolve(TWSR, 0x03)))))
+}
+
 /// The statuses in which an action can end, the most ordinary first.
 fn endings<M: Machine>(m: &mut M, action: Action) -> Vec<u8> {
     let acknowledges = m.test(TWEA);

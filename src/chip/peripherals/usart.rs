@@ -6,6 +6,7 @@
 use super::notice;
 use super::timer::is_at_most;
 use super::{Outlook, Write, held, reconfigure, renew};
+use crate::chip::clock::Span;
 use crate::chip::hidden::{FRAME_HELD, UDR_HELD, USART_SENDING};
 use crate::chip::registers::*;
 use crate::chip::{Event, EventSet, Machine, Stop, Unmodelled};
@@ -50,6 +51,29 @@ pub fn has_frames_of<M: Machine>(m: &mut M, cycles: u32) -> bool {
     !m.test(UMSEL00) && is_at_most(m, least.to_le_bytes().map(M::Byte::from), divisor)
 }
 
+/// The cycles of a bit, and the bits of a frame up to its first stop bit. `None` if the clock comes from outside.
+fn format<M: Machine>(m: &mut M) -> Option<(u64, u64)> {
+    let samples = match m.test(UMSEL00) {
+        true => m.test(DDD4).then_some(2)?,
+        false => 16 >> u8::from(m.test(U2X0)),
+    };
+    let size = m.resolve(UCSR0C, UCSZ01.mask() | UCSZ00.mask()) >> UCSZ00.index;
+    let data = if m.test(UCSZ02) { 9 } else { 5 + u64::from(size) };
+    Some((samples * (u64::from(m.resolve_word(UBRR0L)) + 1), 2 + data + u64::from(m.test(UPM01))))
+}
+
+/// A frame that is sent may have to wait for the next edge of the baud clock.
+pub fn sent_frame<M: Machine>(m: &mut M) -> Option<Span> {
+    let (bit, bits) = format(m)?;
+    let frame = bit * (bits + u64::from(m.test(USBS0)));
+    Some(Span { most: frame + bit, ..Span::exactly(frame) })
+}
+
+/// The receiver looks for the next frame from the middle of the first stop bit.
+pub fn received_frame<M: Machine>(m: &mut M) -> Option<Span> {
+    format(m).map(|(bit, bits)| Span { least: bit * bits - bit / 2, ..Span::exactly(bit * bits) })
+}
+
 pub fn notice_transmitter<M: Machine>(m: &mut M) {
     notice(m, Event::USART_UDRE);
     if m.test(UDRE0) {
@@ -59,7 +83,8 @@ pub fn notice_transmitter<M: Machine>(m: &mut M) {
 
 /// The error flags that the frame format allows.
 fn possible_errors<M: Machine>(m: &mut M) -> u8 {
-    if m.test(UPM01) { ERRORS } else { ERRORS & !UPE0.mask() }
+    let errors = if m.model().hopes.keeps_up { ERRORS & !DOR0.mask() } else { ERRORS };
+    if m.test(UPM01) { errors } else { errors & !UPE0.mask() }
 }
 
 /// Settles the errors and the ninth bit of the frame that waits. Only an overrun can still come later.

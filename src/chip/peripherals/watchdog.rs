@@ -4,13 +4,18 @@
 //! WDE is set while WDRF is.
 
 use super::{Outlook, Write, reconfigure, window};
+use crate::chip::clock::{Clock, Span};
 use crate::chip::hidden::WATCHDOG_FRESH;
 use crate::chip::registers::*;
-use crate::chip::{Dropped, Event, EventSet, Machine};
+use crate::chip::{Access, Dropped, Event, EventSet, Machine};
 use crate::domain::Value;
 
 const EVENTS: EventSet = EventSet::of(&[Event::WDT, Event::WATCHDOG_RESET]);
 const PRESCALER: u8 = WDP3.mask() | WDP2.mask() | WDP1.mask() | WDP0.mask();
+/// 2,048 periods of its oscillator of 128 kHz, which runs slower with heat and with a higher supply.
+const SHORTEST_MICROS: u64 = 16_000;
+const TOLERANCE: [u64; 2] = [90, 125];
+const LONGEST_SETTING: u8 = 9;
 
 pub fn outlook<M: Machine>(m: &mut M) -> Outlook {
     Outlook::Sure.when(m.test(WDIE))
@@ -19,10 +24,23 @@ pub fn outlook<M: Machine>(m: &mut M) -> Outlook {
 /// With WDIE set the first time-out only interrupts, so the reset needs a second one before that is served. And a
 /// watchdog that the timed sequence has only just started cannot time out within that sequence's four cycles.
 pub fn can_reset<M: Machine>(m: &mut M, interruptible: bool) -> bool {
-    !(interruptible && m.test(WDIE) || m.test(WDCE) && m.test(WATCHDOG_FRESH))
+    !(m.model().hopes.is_fed || interruptible && m.test(WDIE) || m.test(WDCE) && m.test(WATCHDOG_FRESH))
+}
+
+pub fn is_running<M: Machine>(m: &mut M) -> bool {
+    m.test(WDE) || m.test(WDIE)
+}
+
+/// The time from a feed to the time-out. A reserved setting counts as anything that the others can be.
+pub fn time_out<M: Machine>(m: &mut M, clock: &Clock) -> Span {
+    let bits = m.resolve(WDTCSR, PRESCALER);
+    let setting = bits & 0x07 | (bits & WDP3.mask()) >> 2;
+    let mut of = |setting: u8| clock.span(m, SHORTEST_MICROS << setting, TOLERANCE);
+    if setting <= LONGEST_SETTING { of(setting) } else { Span { most: of(LONGEST_SETTING).most, ..of(0) } }
 }
 
 pub fn feed<M: Machine>(m: &mut M) {
+    m.accesses(Access::Feed);
     m.progress(EVENTS);
 }
 
@@ -40,7 +58,7 @@ pub fn write<M: Machine>(m: &mut M, write: Write<M::Byte>) {
         return m.set(MCUSR, causes);
     }
     let (is_open, asks_change, enables) = (m.test(WDCE), write.has(m, WDCE), write.has(m, WDE));
-    let was_stopped = !m.test(WDE) && !m.test(WDIE);
+    let was_stopped = !is_running(m);
     if !(is_open || asks_change && enables) {
         let old = m.get(WDTCSR);
         // A plain write of WDIE alone is the usual way to set it again.

@@ -1,0 +1,381 @@
+//! A run with the chip's real timing: the clockwork says when the peripherals act, and the oracle when the outside does.
+//!
+//! The oracle has a chance for an event in every cycle, where an untimed run has one before each step.
+//!
+//! Invariant: the run is one of the untimed chip too, and does not depend on how it is cut into bursts.
+
+use super::core::{Burst, Core, Oracle, RunValue, Stops};
+use crate::chip::clock::ENTRY_CYCLES;
+use crate::chip::hidden::ASLEEP;
+use crate::chip::registers::UDR0;
+use crate::chip::{
+    self, Access, Cell, Clock, Clockwork, Dropped, Event, EventSet, Instruction, Machine, Model, Pc, Program, Question,
+    Requests, Step, Unmodelled, interrupts,
+};
+use crate::code::Countdown;
+use crate::domain::Ternary;
+use std::sync::Arc;
+
+/// A step of sleep ends after so many cycles even if nothing has happened.
+const LONGEST_SLEEP: u64 = 1 << 22;
+/// After so many steps of a burst, it is tried whether the run is back in the same state within a few more.
+const PROBE_AFTER: u64 = 512;
+const LONGEST_IDLE_ROUND: u64 = 48;
+
+/// What is worked out once about an instruction.
+#[derive(Clone, Copy)]
+struct Cost {
+    /// If the next instruction follows, and if not.
+    cycles: [u8; 2],
+    /// It starts a countdown, or is a branch whose target does not tell whether it is taken.
+    is_special: bool,
+}
+
+#[derive(Clone)]
+pub struct Timing {
+    pub clockwork: Clockwork,
+    costs: Arc<[Cost]>,
+    /// The events that the program would notice without an interrupt.
+    polled: EventSet,
+    /// The low levels that request an interrupt, until it is served.
+    held: EventSet,
+    bites: bool,
+    /// How often an input has been read.
+    inputs: u64,
+    /// The ticks of the last step.
+    pub last_step: u64,
+    /// A burst ends once this tick has passed.
+    pub alarm: u64,
+}
+
+pub(super) struct Timed<'t, B, O> {
+    pub core: &'t mut Core<B, O>,
+    pub timing: &'t mut Timing,
+}
+
+impl Timing {
+    /// Whether something has come from outside that the state does not show yet.
+    pub fn has_backlog(&self) -> bool {
+        self.clockwork.has_backlog() || !self.held.is_empty()
+    }
+
+    pub fn new(program: &Program, clock: &Clock) -> Self {
+        let cost = |pc: Pc| Cost {
+            cycles: [program.at(pc).cycles(), program.cycles_if_taken(pc)],
+            is_special: Countdown::at(program, pc).is_some()
+                || matches!(program.at(pc), Instruction::Branch { target, .. } if target == pc.offset(1)),
+        };
+        let read = |pc| match program.at(pc) {
+            Instruction::In { port, .. } => Some(port),
+            Instruction::Lds { address, .. } => Some(Cell(address)),
+            Instruction::SkipOnIoBit { port, index, .. } => Some(chip::io_bit(port, index).cell),
+            _ => None,
+        };
+        let read: Vec<Cell> = program.locations().filter_map(read).filter(|cell| cell.is_peripheral()).collect();
+        let polled = Event::interrupts().filter(|event| read.contains(&event.vector().flag.cell));
+        Self {
+            clockwork: Clockwork::new(clock),
+            costs: program.locations().map(cost).collect(),
+            polled: polled
+                .fold(EventSet::of(&[Event::USART_RX, Event::SPI_STC, Event::TWI]), |all, event| all | event.into()),
+            held: EventSet::NONE,
+            bites: false,
+            inputs: 0,
+            last_step: 0,
+            alarm: u64::MAX,
+        }
+    }
+}
+
+impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
+    pub fn step(&mut self, program: &Program) -> Step {
+        let (pc, started, was_asleep) = (self.pc(), self.timing.clockwork.ticks(), self.test(ASLEEP));
+        let step = if std::mem::take(&mut self.timing.bites) && self.core.stop().is_none() {
+            chip::watchdog_reset(self, program);
+            self.timing.clockwork.reset();
+            self.timing.held = EventSet::NONE;
+            Step::WatchdogReset
+        } else {
+            chip::step(self, program)
+        };
+        if step != Step::Instruction || matches!(program.at(pc), Instruction::Sleep | Instruction::Spm) {
+            self.timing.clockwork.catch_up();
+        }
+        if was_asleep && !self.test(ASLEEP) && step != Step::WatchdogReset {
+            let start_up = chip::wake_up_cycles(self);
+            self.elapse(start_up);
+            self.elapse(ENTRY_CYCLES);
+        }
+        match step {
+            Step::Instruction => {
+                let cycles = u64::from(chip::cycles(self, program, pc)) + self.timing.clockwork.take_halt();
+                self.elapse(cycles);
+            }
+            Step::Interrupt(_) => _ = self.elapse(ENTRY_CYCLES),
+            Step::Sleep if self.test(ASLEEP) => self.sleep(),
+            Step::Sleep | Step::WatchdogReset => _ = self.elapse(1),
+            Step::Stopped => {}
+        }
+        self.timing.last_step = self.timing.clockwork.ticks() - started;
+        step
+    }
+
+    fn sleep(&mut self) {
+        let mut left = LONGEST_SLEEP;
+        while left > 0 {
+            let cycles = self.calm_cycles().clamp(1, left);
+            left = if self.elapse(cycles) { 0 } else { left - cycles };
+        }
+    }
+
+    fn calm_cycles(&self) -> u64 {
+        self.timing.clockwork.calm_cycles().min(self.core.quiet.saturating_add(1))
+    }
+
+    /// Lets some cycles pass, and all happen that is due by their end. Returns whether anything has.
+    #[inline]
+    fn elapse(&mut self, mut cycles: u64) -> bool {
+        self.timing.clockwork.pass(cycles);
+        let mut has_happened = self.settle();
+        while cycles > self.core.quiet {
+            cycles -= self.core.quiet + 1;
+            has_happened |= self.ask_outside();
+        }
+        self.core.quiet -= cycles;
+        has_happened
+    }
+
+    #[inline]
+    fn settle(&mut self) -> bool {
+        let clockwork = &self.timing.clockwork;
+        (clockwork.is_stirred || clockwork.calm_cycles() == 0) && self.bring_due()
+    }
+
+    fn bring_due(&mut self) -> bool {
+        let mut has_happened = false;
+        while let Some(event) = self.timing.clockwork.take_due(self.core) {
+            if event == Event::WATCHDOG_RESET {
+                self.timing.bites = true
+            } else {
+                chip::bring(self, event)
+            }
+            has_happened = true;
+        }
+        if self.core.stop().is_none() && self.timing.clockwork.is_out_of_depth(self.core) {
+            chip::halt(self, Unmodelled::Timing.into());
+        }
+        has_happened
+    }
+
+    fn ask_outside(&mut self) -> bool {
+        let enabled = interrupts::enabled(|cell, mask| self.core.resolve(cell, mask));
+        let options =
+            self.timing.clockwork.open_to_outside(self.core, (enabled | self.timing.polled) & !self.timing.held);
+        let plan = self.core.oracle.schedule(options);
+        self.core.quiet = plan.quiet;
+        let Some(event) = plan.event.filter(|&event| options.contains(event)) else { return false };
+        if self.timing.clockwork.admit(self.core, event) {
+            chip::bring(self, event);
+            if matches!(event, Event::INT0 | Event::INT1) && enabled.contains(event) && !self.test(event.vector().flag)
+            {
+                self.timing.held |= event.into();
+            }
+        }
+        self.settle();
+        true
+    }
+
+    pub fn burst(&mut self, program: &Program, most: u64, stops: &Stops) -> Burst {
+        let options = chip::calm_requests(self, program).filter(|_| self.core.can_burst() && !self.timing.bites);
+        if self.timing.clockwork.is_stirred || options.is_none_or(|options| !(options & self.timing.held).is_empty()) {
+            return Burst { steps: 1, last: (self.pc(), self.step(program)) };
+        }
+        let to_alarm = self.timing.clockwork.cycles_to_tick(self.timing.alarm).saturating_add(1);
+        let mut leg = Leg { steps: 0, most, cycles: 0, limit: self.calm_cycles().min(to_alarm), last: (self.pc(), 0) };
+        self.core.begin_burst();
+        while self.run(program, &mut leg, PROBE_AFTER, stops) && self.skip_idle_rounds(program, &mut leg, stops) {}
+        // The clockwork has had the cycles of each step but the last, which may have stirred it.
+        let (pc, cycles) = leg.last;
+        let cycles = cycles + self.timing.clockwork.take_halt();
+        self.core.quiet -= leg.cycles;
+        self.timing.last_step = self.timing.clockwork.ticks_in(cycles);
+        if self.core.stop().is_some() {
+            self.timing.last_step = 0;
+            return Burst { steps: leg.steps, last: (pc, Step::Stopped) };
+        }
+        self.timing.clockwork.is_stirred |= self.test(ASLEEP);
+        self.elapse(cycles);
+        Burst { steps: leg.steps, last: (pc, Step::Instruction) }
+    }
+
+    /// Takes up to so many more steps of a burst, and returns whether it can go on.
+    #[inline(always)]
+    fn run(&mut self, program: &Program, leg: &mut Leg, steps: u64, stops: &Stops) -> bool {
+        let (costs, mut pc) = (self.timing.costs.clone(), self.pc());
+        for _ in 0..steps {
+            let cost = costs.get(pc.index()).copied().unwrap_or(Cost { cycles: [1; 2], is_special: false });
+            if cost.is_special {
+                self.count_down(program, leg, stops);
+            }
+            let next = chip::calm_step(self, program, pc);
+            let cycles = if cost.is_special {
+                chip::cycles(self, program, pc)
+            } else {
+                cost.cycles[usize::from(next != pc.offset(1))]
+            };
+            (leg.steps, leg.last) = (leg.steps + 1, (pc, cycles.into()));
+            let is_over = leg.steps == leg.most || leg.cycles + u64::from(cycles) >= leg.limit;
+            if is_over || stops[next.index() % stops.len()] || self.core.has_ended_burst() {
+                return false;
+            }
+            self.timing.clockwork.pass(cycles.into());
+            (leg.cycles, pc) = (leg.cycles + u64::from(cycles), next);
+        }
+        true
+    }
+
+    /// Leaps over all rounds of a loop that fit into a burst but one, and returns how many.
+    fn leap(&mut self, leg: &mut Leg, most: u64, (steps, cycles): (u64, u64)) -> u64 {
+        let rounds = most.min((leg.most - leg.steps) / steps).min((leg.limit - leg.cycles) / cycles).saturating_sub(1);
+        (leg.steps, leg.cycles) = (leg.steps + rounds * steps, leg.cycles + rounds * cycles);
+        self.timing.clockwork.pass(rounds * cycles);
+        rounds
+    }
+
+    #[inline(never)]
+    fn count_down(&mut self, program: &Program, leg: &mut Leg, stops: &Stops) {
+        let Some(countdown) = Countdown::at(program, self.pc()) else { return };
+        let is_known = countdown.counter.iter().all(|&cell| self.core.peek(cell).unknown() == 0);
+        if is_known && countdown.addresses(self.pc()).all(|pc| !stops[pc.index()]) {
+            let rounds = countdown.rounds(|cell| self.core.peek(cell).min());
+            let left = rounds - self.leap(leg, rounds, (countdown.steps, countdown.cycles));
+            countdown.counter.iter().zip(left.to_le_bytes()).for_each(|(&cell, byte)| self.set(cell, byte.into()));
+        }
+    }
+
+    /// Leaps ahead if a few steps that read no input lead back to the same state. Returns whether the burst can go on.
+    #[inline(never)]
+    fn skip_idle_rounds(&mut self, program: &Program, leg: &mut Leg, stops: &Stops) -> bool {
+        let (pc, cells, inputs, before) = (self.pc(), *self.core.cells(), self.timing.inputs, *leg);
+        for _ in 0..LONGEST_IDLE_ROUND {
+            if !self.run(program, leg, 1, stops) {
+                return false;
+            }
+            if self.timing.inputs != inputs {
+                break;
+            }
+            if self.pc() == pc && cells.map(B::ternary) == self.core.cells().map(B::ternary) {
+                self.leap(leg, u64::MAX, (leg.steps - before.steps, leg.cycles - before.cycles));
+                break;
+            }
+        }
+        true
+    }
+}
+
+/// A burst that is under way.
+#[derive(Clone, Copy)]
+struct Leg {
+    steps: u64,
+    most: u64,
+    /// Those that have passed, and those after which something may happen.
+    cycles: u64,
+    limit: u64,
+    /// The latest instruction and its cycles.
+    last: (Pc, u64),
+}
+
+impl<B: RunValue, O: Oracle> Machine for Timed<'_, B, O> {
+    type Byte = B;
+
+    #[inline(always)]
+    fn model(&self) -> Model {
+        self.core.model()
+    }
+
+    #[inline(always)]
+    fn pc(&self) -> Pc {
+        self.core.pc()
+    }
+
+    #[inline(always)]
+    fn set_pc(&mut self, pc: Pc) {
+        self.core.set_pc(pc);
+    }
+
+    #[inline(always)]
+    fn get(&mut self, cell: Cell) -> B {
+        self.core.get(cell)
+    }
+
+    #[inline(always)]
+    fn set(&mut self, cell: Cell, value: B) {
+        self.core.set(cell, value);
+    }
+
+    #[inline(always)]
+    fn decide(&mut self, value: B, mask: u8) -> u8 {
+        self.core.decide(value, mask)
+    }
+
+    #[inline(always)]
+    fn resolve(&mut self, cell: Cell, mask: u8) -> u8 {
+        self.core.resolve(cell, mask)
+    }
+
+    fn input(&mut self, source: Cell, mask: u8) -> B {
+        self.timing.inputs += 1;
+        let (decided, value) = self.timing.clockwork.decides(self.core, source);
+        let free =
+            if mask & !decided == 0 { Ternary::from(0) } else { self.core.input(source, mask & !decided).ternary() };
+        let byte = free.min() | value & decided & mask;
+        if source == UDR0 {
+            self.timing.clockwork.note_received(byte);
+        }
+        byte.into()
+    }
+
+    fn amend(&mut self, source: Cell, mask: u8, value: B) {
+        self.core.amend(source, mask, value);
+    }
+
+    #[inline]
+    fn accesses(&mut self, access: Access<B>) {
+        let access = match access {
+            Access::Read(cell) => Access::Read(cell),
+            Access::Write(cell, value) => Access::Write(cell, self.decide(value, 0xFF)),
+            Access::Feed => Access::Feed,
+        };
+        // A feed reads the time as an input does.
+        self.timing.inputs += u64::from(access == Access::Feed);
+        self.timing.clockwork.before(self.core, access);
+        if self.timing.clockwork.is_stirred {
+            self.core.end_burst();
+        }
+    }
+
+    fn drops(&mut self, why: Dropped, bits: B) {
+        self.core.drops(why, bits);
+    }
+
+    /// What has happened has been brought already, so only how the outside world ends a transfer is left to ask.
+    fn choose(&mut self, question: Question, options: u8) -> u8 {
+        match question {
+            Question::Outcome(Event::TWI) | Question::Happened(Event::SPI_MODE_FAULT) => {
+                self.core.choose(question, options)
+            }
+            _ => 0,
+        }
+    }
+
+    fn schedule(&mut self, options: EventSet) -> Option<Event> {
+        let event = (options & self.timing.held).iter().next()?;
+        self.timing.held = self.timing.held & !EventSet::from(event);
+        Some(event)
+    }
+
+    #[inline(always)]
+    fn requests(&mut self) -> Requests {
+        self.core.requests()
+    }
+}

@@ -1,0 +1,243 @@
+//! Proves deadlines: finds where each starts to run, and bounds the time from there.
+//!
+//! Invariant: an atom that a state leaves open counts against the claim. Handlers are followed if they can change one.
+
+use super::chart::{MAIN, To};
+use super::graph::{Edge, Graph};
+use super::longest::Stretch;
+use super::measures::Bounds;
+use super::rates::Since;
+use super::slice::{Level, Precision};
+use super::unroll::{Move, Unroller, Vertex};
+use crate::chip::registers::{I, SREG, WDE};
+use crate::chip::{Cadence, Cell, Event, EventSet};
+use crate::domain::Value;
+use crate::logic::{AtomId, Claim, Limit};
+use crate::problem::{Blame, GoalId, Observed, Problem};
+use indexmap::IndexSet;
+use rustc_hash::FxBuildHasher;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+/// Each way to settle the atoms that a state leaves open is tried, for up to so many atoms.
+const MOST_ATOMS: usize = 10;
+
+struct Judge<'j> {
+    problem: &'j Problem<'j>,
+    claim: &'j Claim,
+    atoms: &'j [AtomId],
+}
+
+impl Judge<'_> {
+    fn truths(&self, unroller: &Unroller, vertex: Vertex) -> Vec<Option<bool>> {
+        let (pc, members) =
+            (unroller.chart.points[vertex.point].pc, |cell| unroller.chart.members(unroller.set_at(vertex, cell)));
+        let truth =
+            |&atom: &AtomId| self.problem.atoms[atom].truth_in(pc, |cell| unroller.hull(vertex, cell), members).known();
+        self.atoms.iter().map(|atom| truth(atom).map(|truth| truth == 1)).collect()
+    }
+
+    /// What the claim can make of a state: its memory afterwards, whether the limit starts, and the condition.
+    fn looks(&self, unroller: &Unroller, vertex: Vertex, memory: u8) -> impl Iterator<Item = (u8, bool, bool)> {
+        let truths = self.truths(unroller, vertex);
+        let open = truths.iter().filter(|truth| truth.is_none()).count();
+        (0..1_u32 << open).map(move |choice| {
+            let (mut memory, of) = (memory, |atom| self.atoms.iter().position(|&own| own == atom).unwrap_or(0));
+            let guess =
+                |index: usize| choice >> truths[..index].iter().filter(|truth| truth.is_none()).count() & 1 == 1;
+            let (is_triggered, is_true) =
+                self.claim.observe(&mut memory, |atom| truths[of(atom)].unwrap_or_else(|| guess(of(atom))));
+            (memory, is_triggered, is_true)
+        })
+    }
+
+    fn is_sure(&self, unroller: &Unroller, vertex: Vertex) -> bool {
+        self.looks(unroller, vertex, 0).all(|(.., is_true)| is_true)
+    }
+}
+
+/// The least sum of weights on a way from a start to an end, which is `u64::MAX` if there is none.
+fn shortest(graph: &Graph, at_start: impl Fn(usize) -> u64, weight: impl Fn(&Edge) -> u64) -> u64 {
+    let (whole, mut is_done) = (graph.whole(), vec![false; graph.vertices.len()]);
+    let mut pending: BinaryHeap<_> = (0..graph.starts).map(|start| Reverse((at_start(start), Some(start)))).collect();
+    while let Some(Reverse((sum, vertex))) = pending.pop() {
+        let Some(vertex) = vertex else { return sum };
+        if !std::mem::replace(&mut is_done[vertex], true) {
+            pending.extend(whole.from(vertex).iter().map(|edge| Reverse((sum + weight(edge), edge.target))));
+        }
+    }
+    u64::MAX
+}
+
+impl Bounds<'_> {
+    /// Proves all claims of a goal, on a proof that has observed its atoms.
+    pub(super) fn prove(&mut self, problem: &Problem, goal: GoalId, is_fed: bool) -> Result<(), Blame> {
+        let (observed, chart) = (Observed::new(problem, [goal]), &self.unroller.chart);
+        let main = chart.routines[MAIN].points.clone();
+        if !is_fed && main.clone().any(|point| chart.may_be_set(point, WDE)) {
+            return Err(Blame::Watchdog);
+        }
+        if let Some(point) = chart.points.iter().find(|point| point.ways.iter().any(|way| way.to == To::Lost)) {
+            return Err(Blame::Fault(point.pc));
+        }
+        let is_plain = |&cell: &Cell| chart.is_shared(cell) || (cell == SREG && observed.mask(cell) == I.mask());
+        // A stack in a variable is written by handlers, and their summaries do not say so.
+        let is_on_stack = |cell: &Cell| chart.program.tasks.is_some() && cell.is_sram();
+        if !observed.cells.iter().all(is_plain)
+            || observed.cells.iter().any(is_on_stack)
+            || observed.atoms.len() > MOST_ATOMS
+        {
+            return Err(Blame::Unseen);
+        }
+        let (cells, atoms): (Vec<Cell>, _) =
+            (observed.cells.iter().copied().filter(|&cell| cell != SREG).collect(), observed.atoms.clone());
+        let uses_pc = problem.uses_pc(goal);
+        self.unroller.observed = Some(observed);
+        let outcome = problem.goals[goal].claims.iter().try_for_each(|claim| {
+            let judge = Judge { problem, claim, atoms: &atoms };
+            let followed = self.changers(&judge, &cells, uses_pc);
+            self.prove_claim(&judge, &cells, followed)
+        });
+        self.unroller.observed = None;
+        outcome
+    }
+
+    /// The handlers in which an atom may be other than at the point that they cut in on.
+    fn changers(&self, judge: &Judge, cells: &[Cell], uses_pc: bool) -> EventSet {
+        let (unroller, chart) = (&self.unroller, &self.unroller.chart);
+        let is_own = |&atom: &AtomId| {
+            let atom = &judge.problem.atoms[atom];
+            atom.uses_pc || atom.support.iter().any(|&(cell, _)| cell == SREG)
+        };
+        // An atom about the place or about I that is the same at all points of a handler and around it changes nothing.
+        let own: Vec<usize> = (0..judge.atoms.len()).filter(|&index| is_own(&judge.atoms[index])).collect();
+        let inside: Vec<Vec<Vec<Option<bool>>>> = (0..chart.routines.len())
+            .map(|routine| {
+                let points =
+                    chart.routines[routine].points.clone().filter(|_| routine != MAIN && (uses_pc || !own.is_empty()));
+                points
+                    .map(|point| judge.truths(unroller, Vertex::at(point)))
+                    .collect::<IndexSet<_>>()
+                    .into_iter()
+                    .collect()
+            })
+            .collect();
+        let mut changers = EventSet::NONE;
+        for (point, around) in chart.points.iter().enumerate().filter(|(_, point)| !point.handlers.is_empty()) {
+            let truths = judge.truths(unroller, Vertex::at(point));
+            for nested in chart.with_nested(around.handlers.clone()).into_iter().filter(|_| around.routine == MAIN) {
+                let writes = chart.handler(nested).writes.iter().any(|(cell, _)| cells.contains(cell));
+                let moves = inside[nested]
+                    .iter()
+                    .any(|inner| own.iter().any(|&index| inner[index].is_none() || inner[index] != truths[index]));
+                if moves || (writes && truths.contains(&None)) {
+                    changers |= chart.event(nested).into();
+                }
+            }
+        }
+        // A handler that is followed only shows if those around it are.
+        let hosts = chart.handlers().filter(|&routine| {
+            chart.with_nested(vec![routine]).into_iter().any(|inner| changers.contains(chart.event(inner)))
+        });
+        hosts.fold(changers, |all, routine| all | chart.event(routine).into())
+    }
+
+    /// The states in which the limit starts to run. For an upper limit, only those in which it is not running yet.
+    fn triggers(&mut self, judge: &Judge, cells: &[Cell], followed: EventSet) -> Result<Vec<Vertex>, Blame> {
+        let (first, limits) =
+            ([Vertex::at(self.unroller.chart.routines[MAIN].entries[0])], (self.most_vertices, self.deadline));
+        let mut graph =
+            self.unroller.unroll(&Precision { followed, ..Precision::default() }, &first, &|_, _| false, limits)?;
+        if !followed.is_empty() {
+            let precision = self.unroller.chart.precision(&graph, Level::Nothing, followed, cells);
+            graph = self.unroller.unroll(&precision, &first, &|_, _| false, limits).unwrap_or(graph);
+        }
+        let (whole, is_lower) = (graph.whole(), matches!(judge.claim.limit, Limit::During(_)));
+        let mut arrivals: IndexSet<(usize, u8, bool), FxBuildHasher> =
+            (0..graph.starts).map(|start| (start, 0, false)).collect();
+        let (mut triggers, mut done) = (IndexSet::<Vertex, FxBuildHasher>::default(), 0);
+        while let Some(&(vertex, memory, is_running)) = arrivals.get_index(done) {
+            self.deadline.poll(done)?;
+            let mut looks: Vec<(u8, bool, bool)> =
+                judge.looks(&self.unroller, graph.vertices[vertex], memory).collect();
+            // A handler that is not followed takes steps too, which a claim with `AX` counts.
+            let mut seen = 0;
+            while let Some(&(later, ..)) =
+                looks.get(seen).filter(|_| !self.unroller.chart.points[graph.point(vertex)].handlers.is_empty())
+            {
+                let again: Vec<_> = judge
+                    .looks(&self.unroller, graph.vertices[vertex], later)
+                    .filter(|look| !looks.contains(look))
+                    .collect();
+                looks.extend(again);
+                seen += 1;
+            }
+            for (memory, is_triggered, is_true) in looks {
+                triggers.extend(
+                    (is_triggered && (is_lower || (!is_running && !is_true))).then_some(graph.vertices[vertex]),
+                );
+                let is_running = !is_lower && (is_running || is_triggered) && !is_true;
+                arrivals.extend(whole.from(vertex).iter().filter_map(|edge| Some((edge.target?, memory, is_running))));
+            }
+            done += 1;
+        }
+        Ok(triggers.into_iter().collect())
+    }
+
+    fn prove_claim(&mut self, judge: &Judge, observed: &[Cell], followed: EventSet) -> Result<(), Blame> {
+        let starts = self.triggers(judge, observed, followed)?;
+        let ticks = match judge.claim.limit {
+            _ if starts.is_empty() => return Ok(()),
+            Limit::Within(ticks) => ticks,
+            Limit::Eventually => u64::MAX - 1,
+            Limit::During(ticks) => {
+                return self.lasts(
+                    judge,
+                    Stretch { starts, followed, observed, ..Stretch::new([], &|_, _| false) },
+                    ticks,
+                );
+            }
+        };
+        let is_end =
+            |unroller: &Unroller, (_, target): &Move| target.is_some_and(|target| judge.is_sure(unroller, target));
+        match self.longest(&Stretch { starts, followed, observed, ..Stretch::new([], &is_end) }, ticks)? {
+            bound if bound.ticks <= ticks => Ok(()),
+            bound => {
+                Err(bound.unpaced.filter(|_| bound.own <= ticks).map_or(Blame::Weak(bound.ticks, true), Blame::Unpaced))
+            }
+        }
+    }
+
+    fn lasts(&mut self, judge: &Judge, stretch: Stretch, ticks: u64) -> Result<(), Blame> {
+        if !stretch.starts.iter().all(|&start| judge.is_sure(&self.unroller, start)) {
+            return Err(Blame::Weak(0, false));
+        }
+        let is_end =
+            |unroller: &Unroller, (_, target): &Move| target.is_some_and(|target| !judge.is_sure(unroller, target));
+        let mut best = 0;
+        let outcome = self.refine(&Stretch { is_end: &is_end, ..stretch }, |this, graph, followed| {
+            let by_events = followed.iter().map(|event| this.least_by_requests(graph, event)).max().unwrap_or(0);
+            let cycles = shortest(graph, |_| 0, |edge| edge.way.cycles[0]).max(by_events);
+            best = best.max(cycles.saturating_mul(1 << this.slowdowns(graph.points(&graph.whole()))[0]));
+            best >= ticks
+        });
+        self.is_cut_short |= outcome == Err(Blame::Size);
+        if best >= ticks { Ok(()) } else { outcome.and(Err(Blame::Weak(best, false))) }
+    }
+
+    /// The fewest cycles in which a handler can be entered as often as it has to be on the way to an end.
+    fn least_by_requests(&mut self, graph: &Graph, event: Event) -> u64 {
+        let (unroller, chart) = (&self.unroller, &self.unroller.chart);
+        let is_inside = |start| unroller.entered(graph.vertices[start]).any(|routine| chart.event(routine) == event);
+        let runs = shortest(graph, |start| is_inside(start).into(), |edge| (edge.entered == Some(event)).into());
+        let own: Vec<usize> = chart.handlers().filter(|&routine| chart.event(routine) == event).collect();
+        let Some(&cost) = self.costs(own).unwrap_or_default().get(&event) else { return 0 };
+        let after = |rate: Option<Cadence>, early: u64| {
+            rate.map_or(0, |rate| runs.saturating_sub(rate.burst - early).saturating_mul(rate.shortest))
+        };
+        // If the first request cannot have waited for long, it has not come early.
+        let latency = self.latency(event, Since::Astir).unwrap_or(u64::MAX);
+        let prompt = after(self.rate(event, Since::Astir), 1).saturating_sub(latency);
+        prompt.max(after(self.rate(event, Since::Enabled), 0)).saturating_sub(cost)
+    }
+}

@@ -1,0 +1,407 @@
+//! Waits on a clock: a timer's counter, or a number that a handler advances.
+//!
+//! Such a cycle goes round only while the clock, less a stamp that it leaves alone, lies in a window. The clock moves on
+//! by less than what lies outside that window in each round, so the wait ends once it has crossed it. Where each wait
+//! moves the stamp on for the next, as in `delay`, the window counts once and only those moves add up.
+//!
+//! Invariant: a clock is known by what is done to it, never by a name.
+
+use super::chart::{PointId, RoutineId, To};
+use super::graph::{Edge, Graph, Part};
+use super::longest::{Spent, Stretch};
+use super::measures::Bounds;
+use super::rates::Since;
+use super::slice::Precision;
+use super::symbolic::{Window, difference, shifted, word};
+use super::waits::Wait;
+use crate::chip::hidden::TEMP;
+use crate::chip::registers::TCNT1L;
+use crate::chip::{Access, Cell, Count, Event, EventSet, Instruction, Pc};
+use crate::domain::{Term, Terms};
+use crate::problem::Blame;
+use crate::temporal::{Place, Shadow};
+use indexmap::{IndexMap, IndexSet};
+use rustc_hash::FxHashMap;
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+const WIDTHS: [u16; 3] = [4, 2, 1];
+/// A clock that a counter makes finer is scaled by at most two to this power.
+const FINEST: u32 = 16;
+/// So many reads of a clock are tried in a cycle of no more vertices than the second.
+const MOST_READS: usize = 6;
+const LARGEST_CYCLE: usize = 20_000;
+/// So many vertices may lie between two waits that share a stamp.
+const LONGEST_LINK: usize = 64;
+
+#[derive(Clone, PartialEq, Eq)]
+struct Clock {
+    /// Where its value is once it has been read.
+    cells: Vec<Cell>,
+    /// It moves on with this event if it is in memory, and is disturbed with it in any case.
+    event: Event,
+    is_counter: bool,
+    /// The most that it moves on at once. The least is one.
+    stride: u64,
+    /// The fewest and the most cycles between two moves, how many more can come early, and what the first may take more.
+    fastest: u64,
+    slowest: u64,
+    burst: u64,
+    delay: u64,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Stamp {
+    clock: Clock,
+    cells: Vec<Cell>,
+    /// The clock is multiplied by two to this power.
+    scale: u32,
+    window: Window,
+    /// From one read of the clock to the next.
+    round: Spent,
+}
+
+impl Clock {
+    fn most_moved_in(&self, cycles: u64) -> u64 {
+        (cycles / self.fastest + self.burst).saturating_mul(self.stride)
+    }
+}
+
+fn at_first(cells: &[Cell]) -> Vec<Terms> {
+    cells.iter().map(|&cell| Place::Cell(cell).at_first()).collect()
+}
+
+/// The words that some cells make up, the widest first.
+fn words(cells: &BTreeSet<Cell>) -> impl Iterator<Item = Vec<Cell>> {
+    let all = WIDTHS
+        .into_iter()
+        .flat_map(|width| cells.iter().map(move |low| (low.0..low.0 + width).map(Cell).collect::<Vec<Cell>>()));
+    all.filter(|word| word.iter().all(|cell| cells.contains(cell)))
+}
+
+impl Bounds<'_> {
+    /// The most that a handler adds to a number, if it always adds something.
+    fn stride(&mut self, routine: RoutineId, cells: &[Cell]) -> Option<u64> {
+        if let Some(&known) = self.memory.strides.get(&(routine, cells.to_vec())) {
+            return known;
+        }
+        let whole = Stretch::new(self.unroller.chart.routines[routine].entries.clone(), &|_, _| false);
+        let graph = self
+            .unroller
+            .unroll(&Precision::default(), &whole.starts, whole.is_end, (self.most_vertices, self.deadline))
+            .ok()?;
+        let start = Shadow::begin();
+        let end = self.flow(
+            &graph,
+            &graph.whole(),
+            (0..graph.starts).map(|vertex| (Some(vertex), start.clone())).collect(),
+            None,
+        );
+        let stride = end.and_then(|mut end| {
+            let added = difference(&word(&mut end, cells), &at_first(cells));
+            (0..8).map(|power| 1 << power).find(|&most| self.lies_in(end.guard, &added, 1, most))
+        });
+        *self.memory.strides.entry((routine, cells.to_vec())).or_insert(stride.map(|stride| stride as u64))
+    }
+
+    /// The cells that a part of a graph writes, or a handler that cuts in on it, other than that of an event.
+    fn changed_in(&self, graph: &Graph, part: &Part, except: Option<Event>) -> BTreeSet<Cell> {
+        let chart = &self.unroller.chart;
+        let handlers = chart.cutting_in(graph.points(part));
+        let depth = handlers.iter().map(|&routine| chart.handler(routine).depth).max().unwrap_or(0);
+        let tops: BTreeSet<u16> = graph.points(part).map(|point| chart.points[point].sp).collect();
+        let lent = tops.into_iter().flat_map(|sp| (sp + 1).saturating_sub(depth)..=sp).map(Cell);
+        let others = handlers.into_iter().filter(|&routine| Some(chart.event(routine)) != except);
+        let by_handlers = others.flat_map(|routine| &chart.handler(routine).writes).map(|&(cell, _)| cell);
+        self.written_in(graph, part).into_iter().chain(by_handlers).chain(lent).collect()
+    }
+
+    /// Whether a clock goes on as it should for as long as a run stays in a part of a graph.
+    fn goes_on(&mut self, graph: &Graph, part: &Part, clock: &Clock) -> bool {
+        let (points, [_, restarts]) = (graph.points(part), self.meddling(graph.points(part), EventSet::NONE));
+        let restarts = part.edges.iter().fold(restarts, |all, edge| all | edge.way.restarts);
+        let (changed, chart) = (self.changed_in(graph, part, Some(clock.event)), &self.unroller.chart);
+        !restarts.contains(clock.event)
+            && part.edges.iter().all(|edge| edge.entered.is_none() && edge.way.to != To::Return)
+            && match clock.is_counter {
+                true => points.into_iter().all(|point| !chart.points[point].may_be_asleep),
+                false => {
+                    clock.cells.iter().all(|cell| !changed.contains(cell)) && self.is_bound_to_come(points, clock.event)
+                }
+            }
+    }
+
+    /// The numbers that a cycle reads and handlers advance.
+    fn ticking(&mut self, graph: &Graph, cycle: &Part, reads: &BTreeSet<Cell>) -> Result<Vec<Clock>, Blame> {
+        let chart = &self.unroller.chart;
+        let (handlers, settings) = (chart.cutting_in(graph.points(cycle)), chart.settings_of(graph.points(cycle)));
+        let events: BTreeSet<Event> =
+            handlers.iter().map(|&routine| chart.event(routine)).filter(|event| event.has_period()).collect();
+        let mut clocks: Vec<Clock> = Vec::new();
+        for event in events {
+            let chart = &self.unroller.chart;
+            let own: Vec<RoutineId> =
+                handlers.iter().copied().filter(|&routine| chart.event(routine) == event).collect();
+            let written =
+                chart.handler(own[0]).writes.iter().map(|&(cell, _)| cell).filter(|cell| cell.is_sram()).collect();
+            for cells in words(&written).filter(|word| reads.contains(&word[0])).collect::<Vec<Vec<Cell>>>() {
+                let is_new = clocks.iter().all(|known| !known.cells.contains(&cells[0]) || known.cells[0] == cells[0]);
+                let strides: Option<Vec<u64>> =
+                    own.iter().map(|&routine| self.stride(routine, &cells).filter(|_| is_new)).collect();
+                let (Some(strides), Some(cadence)) =
+                    (strides, self.cadence(&settings, event).filter(|own| own.shortest > 0 && own.first < u64::MAX))
+                else {
+                    continue;
+                };
+                let (stride, fastest, burst) =
+                    (strides.into_iter().max().unwrap_or(1), cadence.shortest, cadence.burst);
+                let clock = Clock {
+                    cells,
+                    event,
+                    is_counter: false,
+                    stride,
+                    fastest,
+                    slowest: cadence.longest,
+                    burst,
+                    delay: 0,
+                };
+                if self.goes_on(graph, cycle, &clock) {
+                    let latency = self.latency(event, Since::Enabled)?;
+                    // A request that waits for longer than a period swallows the next.
+                    let slowest = cadence.longest.saturating_add(if latency < fastest { 0 } else { latency });
+                    clocks.push(Clock {
+                        slowest,
+                        delay: latency.saturating_add(cadence.first.saturating_sub(cadence.longest)),
+                        ..clock
+                    });
+                }
+            }
+        }
+        Ok(clocks)
+    }
+
+    /// The counter that a point reads, if it reads one that goes on evenly throughout a cycle.
+    fn counter(&mut self, graph: &Graph, cycle: &Part, point: PointId) -> Option<Clock> {
+        let chart = &mut self.unroller.chart;
+        let (Instruction::In { rd, .. } | Instruction::Lds { rd, .. } | Instruction::Ld { rd, .. }) =
+            chart.program.at(chart.points[point].pc)
+        else {
+            return None;
+        };
+        let access = chart.points[point].ways.iter().map(|way| way.access).reduce(|a, b| a.filter(|_| a == b))?;
+        let Some(Access::Read(register)) = access else { return None };
+        let counts = chart
+            .settings_of(graph.points(cycle))
+            .into_iter()
+            .map(|setting| chart.ask(setting, |m| Count::of(m, register)));
+        let counts: Vec<Option<Count>> = counts.collect::<Option<Vec<_>>>()?.concat();
+        let Count { cycles_each, overflow } = counts.into_iter().reduce(|a, b| a.filter(|_| a == b))??;
+        let cells = [Cell::r(rd)].into_iter().chain((register == TCNT1L).then_some(TEMP)).collect();
+        let clock = Clock {
+            cells,
+            event: overflow,
+            is_counter: true,
+            stride: 1,
+            fastest: cycles_each,
+            slowest: cycles_each,
+            burst: 2,
+            delay: 0,
+        };
+        Some(clock).filter(|clock| self.goes_on(graph, cycle, clock))
+    }
+
+    pub(super) fn wait_for_clock(
+        &mut self,
+        graph: &Graph,
+        cycle: &Part,
+        followed: EventSet,
+        is_bare: bool,
+    ) -> Result<Option<Wait>, Blame> {
+        if cycle.vertices.len() > LARGEST_CYCLE || !followed.is_empty() {
+            return Ok(None);
+        }
+        let chart = &self.unroller.chart;
+        let mut places: IndexMap<(Pc, u16), Vec<usize>> = IndexMap::new();
+        for &vertex in &cycle.vertices {
+            let point = &chart.points[graph.point(vertex)];
+            places.entry((point.pc, point.sp)).or_default().push(vertex);
+        }
+        let reads: BTreeSet<Cell> = graph.points(cycle).flat_map(|point| chart.operands(point).0.cells).collect();
+        let (ticking, mut tries) = (self.ticking(graph, cycle, &reads)?, Vec::new());
+        let mut has_counter = false;
+        for heads in places.values() {
+            let point = graph.point(heads[0]);
+            let is_read = |clock: &&Clock| {
+                self.unroller.chart.points[point]
+                    .reads
+                    .iter()
+                    .any(|&cell| cell == clock.cells[0] || Some(&cell) == clock.cells.last())
+            };
+            tries.extend(ticking.iter().filter(is_read).map(|clock| (heads, clock.clone())));
+            let counter = self.counter(graph, cycle, point);
+            has_counter |= counter.is_some();
+            tries.extend(counter.map(|clock| (heads, clock)));
+        }
+        tries.sort_by_key(|(heads, clock)| {
+            (
+                clock.is_counter,
+                std::cmp::Reverse(clock.cells.len()),
+                self.unroller.chart.points[graph.point(heads[0])].pc,
+            )
+        });
+        let (changed, mut blame) = (self.changed_in(graph, cycle, None), None);
+        let frozen: BTreeSet<Cell> =
+            reads.into_iter().filter(|cell| !cell.is_peripheral() && !changed.contains(cell)).collect();
+        for (heads, clock) in tries.into_iter().take(MOST_READS) {
+            let rounds = cycle.cut(|edge| edge.target.is_some_and(|target| heads.contains(&target)));
+            let finest = if has_counter && !clock.is_counter { FINEST } else { 0 };
+            let Some((cells, scale, window)) =
+                self.window_of(graph, &rounds, heads, &clock, (&frozen, finest), is_bare)
+            else {
+                continue;
+            };
+            match self.through(graph, &rounds, followed, None) {
+                Ok((round, _)) => {
+                    let (cycles, _) = self.with_handlers(round, graph.points(cycle), followed)?;
+                    let bits = 8 * if cells.is_empty() { clock.cells.len() } else { cells.len() };
+                    if clock.most_moved_in(cycles).saturating_mul(1 << scale).saturating_add(window.width()) < 1 << bits
+                    {
+                        let crossing =
+                            ((window.width() >> scale) + 1).saturating_mul(clock.slowest).saturating_add(clock.delay);
+                        let spent = Spent::wait(crossing) + round + round + round;
+                        return Ok(Some(Wait { spent, stamp: Some(Stamp { clock, cells, scale, window, round }) }));
+                    }
+                }
+                Err(inner) => blame = blame.or(Some(inner)),
+            }
+        }
+        blame.map_or(Ok(None), Err)
+    }
+
+    /// A stamp, a scale and a window such that each whole round from some heads reads the clock within that.
+    fn window_of(
+        &mut self,
+        graph: &Graph,
+        rounds: &Part,
+        heads: &[usize],
+        clock: &Clock,
+        (frozen, finest): (&BTreeSet<Cell>, u32),
+        is_bare: bool,
+    ) -> Option<(Vec<Cell>, u32, Window)> {
+        let (written, start) = (self.written_in(graph, rounds), Shadow::begin());
+        let kept = is_bare.then_some(&written);
+        // A counter's value is an input, which gets a name here.
+        let now: Vec<Terms> = if clock.is_counter {
+            clock.cells.iter().map(|_| crate::temporal::fresh(crate::domain::Ternary::UNKNOWN)).collect()
+        } else {
+            at_first(&clock.cells)
+        };
+        let mut starts = Vec::new();
+        for &head in heads {
+            for (edge, mut shadow) in self.shadows_after(graph, rounds.from(head), start.clone(), kept) {
+                clock
+                    .cells
+                    .iter()
+                    .zip(&now)
+                    .filter(|_| clock.is_counter)
+                    .for_each(|(&cell, &byte)| shadow.write(Place::Cell(cell), Some(byte)));
+                starts.push((edge.target, shadow));
+            }
+        }
+        let guard = self.flow(graph, rounds, starts, kept).map_or(Term::FALSE, |end| end.guard);
+        let matters = guard.is_made_from(frozen.iter().map(|&cell| Place::Cell(cell).at_first().0[7]));
+        let stamps: BTreeSet<Cell> =
+            frozen.iter().zip(matters).filter(|(_, matters)| *matters).map(|(&cell, _)| cell).collect();
+        let stamps = words(&stamps).filter(|word| word.len() <= now.len()).collect::<IndexSet<Vec<Cell>>>();
+        let scales = |cells: &Vec<Cell>| {
+            (0..=if cells.len() == 4 { finest } else { 0 }).map(|scale| (cells.clone(), scale)).collect::<Vec<_>>()
+        };
+        stamps.iter().chain([&Vec::new()]).flat_map(scales).find_map(|(cells, scale)| {
+            let lag = if cells.is_empty() {
+                now.clone()
+            } else {
+                difference(&shifted(&now[..cells.len()], scale), &at_first(&cells))
+            };
+            Some((cells, scale, self.window(guard, &lag)?))
+        })
+    }
+
+    /// What a wait adds if all ways into it come from waits on the same stamp, and move that on by a little.
+    pub(super) fn linked(
+        &mut self,
+        graph: &Graph,
+        cycle: &Part,
+        wait: &Wait,
+        (arrivals, starts): (&FxHashMap<usize, Vec<Edge>>, usize),
+        waits: &FxHashMap<usize, Rc<Wait>>,
+    ) -> Option<Spent> {
+        let stamp = wait.stamp.as_ref().filter(|stamp| stamp.cells.len() == 4)?;
+        let (mut found, mut edges, mut done) =
+            (cycle.vertices.iter().copied().collect::<IndexSet<usize>>(), Vec::new(), 0);
+        while let Some(&vertex) = found.get_index(done) {
+            match waits.get(&vertex) {
+                Some(earlier) => (earlier.stamp.as_ref() == Some(stamp)).then_some(())?,
+                None if vertex < starts || found.len() > cycle.vertices.len() + LONGEST_LINK => return None,
+                None => {
+                    let from_outside =
+                        arrivals.get(&vertex).into_iter().flatten().filter(|edge| !cycle.contains(Some(edge.source)));
+                    edges.extend(from_outside.clone());
+                    found.extend(from_outside.map(|edge| edge.source));
+                }
+            }
+            done += 1;
+        }
+        edges.sort_by_key(|edge: &Edge| edge.source);
+        let link = Part {
+            vertices: edges.iter().map(|edge| edge.source).collect::<BTreeSet<usize>>().into_iter().collect(),
+            edges,
+        };
+        let sources: Vec<bool> = link.vertices.iter().map(|vertex| waits.contains_key(vertex)).collect();
+        let key =
+            (self.shape(graph, &link, EventSet::NONE), sources, graph.point(cycle.vertices[0]), stamp.cells.clone());
+        if let Some((_, known)) = self.memory.links.get(&key).filter(|(own, _)| own == stamp) {
+            return *known;
+        }
+        let spent = self.link_cost(graph, &link, &key.1, (stamp, cycle));
+        self.memory.links.insert(key, (stamp.clone(), spent));
+        spent
+    }
+
+    fn link_cost(
+        &mut self,
+        graph: &Graph,
+        link: &Part,
+        sources: &[bool],
+        (stamp, cycle): (&Stamp, &Part),
+    ) -> Option<Spent> {
+        let (start, written) = (Shadow::begin(), self.written_in(graph, link));
+        let starts = link
+            .vertices
+            .iter()
+            .zip(sources)
+            .filter(|(_, is_source)| **is_source)
+            .map(|(&vertex, _)| (Some(vertex), start.clone()));
+        let is_simple = link
+            .edges
+            .iter()
+            .all(|edge| !edge.target.and_then(|target| link.position(target)).is_some_and(|at| sources[at]));
+        let mut end = self.flow(graph, link, starts.collect(), Some(&written)).filter(|_| is_simple)?;
+        let moved = difference(&word(&mut end, &stamp.cells), &at_first(&stamp.cells));
+        let most = self.window(end.guard, &moved).filter(|window| window.below == 0)?.above;
+        let (way, _) = self.through(graph, link, EventSet::NONE, None).ok()?;
+        let twice = stamp.round + stamp.round;
+        let (catching_up, _) =
+            self.with_handlers(twice + way, graph.points(link).chain(graph.points(cycle)), EventSet::NONE).ok()?;
+        // Rounds that do not wait must not let the clock get so far ahead of the stamp that it seems to be behind.
+        let gains =
+            u128::from(catching_up) * u128::from(stamp.clock.stride << stamp.scale) / u128::from(stamp.clock.fastest);
+        let is_sound = gains < u128::from(most / 2)
+            && self.lies_in(end.guard, &moved, most as i64 / 2, most as i64)
+            && self.goes_on(graph, link, &stamp.clock);
+        let settings = self.unroller.chart.settings_of(graph.points(link));
+        let is_steady =
+            self.cadence(&settings, stamp.clock.event).is_some_and(|cadence| cadence.longest <= stamp.clock.slowest);
+        (is_sound && is_steady)
+            .then(|| Spent::wait(most.saturating_mul(stamp.clock.slowest).div_ceil(1 << stamp.scale)) + twice)
+    }
+}
