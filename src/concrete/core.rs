@@ -20,6 +20,14 @@ pub trait Oracle {
     /// The chip has taken some bits of the latest answer at a site to be these.
     fn amend(&mut self, _site: Site, _mask: u8, _value: u8) {}
 
+    /// How many of the next answers at a site are sure to be this one, as the last has been.
+    fn repeats(&self, _site: Site, _answer: u8) -> u64 {
+        0
+    }
+
+    /// Gives so many of those.
+    fn repeat(&mut self, _site: Site, _times: u64) {}
+
     /// Decides on a chance for an event.
     fn schedule(&mut self, options: EventSet) -> Plan;
 }
@@ -30,7 +38,7 @@ pub struct Plan {
     pub quiet: u64,
 }
 
-pub trait RunValue: Value {
+pub trait RunValue: Value + PartialEq {
     fn at_power_on(value: Ternary, concrete: u8) -> Self;
     fn ternary(self) -> Ternary;
 }
@@ -88,7 +96,9 @@ pub struct Core<B, O> {
     /// Why the chip has dropped the last write that it has.
     pub dropped: Option<Dropped>,
     /// Only with a clock.
-    pub timing: Option<Box<Timing>>,
+    pub timing: Option<Box<Timing<B>>>,
+    /// How often a watched cell has got another value.
+    pub(super) watched_changes: u64,
 }
 
 impl<B: RunValue, O: Oracle> Core<B, O> {
@@ -124,6 +134,7 @@ impl<B: RunValue, O: Oracle> Core<B, O> {
             has_guessed: false,
             dropped: None,
             timing: None,
+            watched_changes: 0,
         }
     }
 
@@ -258,6 +269,7 @@ impl<B: RunValue, O: Oracle> Machine for Core<B, O> {
             }
         } else if !cell.is_general_purpose() && self.interest[cell.index() % CELLS] != 0 {
             self.touched |= self.interest[cell.index() % CELLS];
+            self.watched_changes += u64::from(self.interest[cell.index() % CELLS] & WATCHED != 0 && old != value);
         }
     }
 

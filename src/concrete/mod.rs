@@ -4,6 +4,7 @@
 
 mod core;
 mod dictionary;
+mod idle;
 mod player;
 mod policy;
 mod solving;

@@ -61,6 +61,22 @@ impl Oracle for Player<'_> {
         }
     }
 
+    fn repeats(&self, site: Site, answer: u8) -> u64 {
+        match self.answers.get(&site).and_then(|cursor| Some((cursor.rest.first()?, cursor.used))) {
+            Some((first, used)) if first.item.value == answer => first.times - used,
+            None if answer == 0 => u64::MAX,
+            _ => 0,
+        }
+    }
+
+    fn repeat(&mut self, site: Site, times: u64) {
+        self.answers
+            .get_mut(&site)
+            .filter(|cursor| !cursor.rest.is_empty())
+            .into_iter()
+            .for_each(|cursor| cursor.used += times);
+    }
+
     fn schedule(&mut self, options: EventSet) -> Plan {
         match &mut self.upcoming {
             None => Plan { event: None, quiet: u64::MAX },

@@ -14,8 +14,8 @@ use std::sync::Arc;
 const EVENTS_PER_RESET: u32 = 256;
 /// A shunned event still comes now and then, lest the program wait for it for ever.
 const EVENTS_PER_SHUNNED: u8 = 32;
-/// If nothing can come, so many chances go by before that is looked at again.
-const IDLE_CHANCES: u64 = 200;
+/// While nothing can come, ever more chances go by before that is looked at again.
+const IDLE_CHANCES: std::ops::RangeInclusive<u64> = 32..=1 << 16;
 
 /// How one place in the program is answered.
 #[derive(Clone)]
@@ -49,6 +49,7 @@ pub struct Policy {
     pub dictated: Vec<u8>,
     /// The chances since the last event, counting the quiet ones that have been promised.
     chances: u64,
+    idle: u64,
 }
 
 /// Events that need nothing from outside, and that a program measures time by.
@@ -86,6 +87,7 @@ impl Policy {
             script,
             dictated: Vec::new(),
             chances: 0,
+            idle: 0,
         }
     }
 
@@ -187,6 +189,21 @@ impl Oracle for Policy {
         answer.value
     }
 
+    fn repeats(&self, site: Site, _: u8) -> u64 {
+        let is_steady =
+            matches!(self.habits.get(&site), Some(Habit::Holds { patience: 0, .. })) && self.dictated.is_empty();
+        if is_steady { u64::MAX } else { 0 }
+    }
+
+    fn repeat(&mut self, site: Site, times: u64) {
+        self.script
+            .answers
+            .get_mut(&site)
+            .and_then(|answers| answers.last_mut())
+            .into_iter()
+            .for_each(|last| last.times += times);
+    }
+
     fn schedule(&mut self, options: EventSet) -> Plan {
         let resets = self.rng.u32(..EVENTS_PER_RESET) == 0;
         let interrupts = options & !EventSet::from(Event::WATCHDOG_RESET);
@@ -202,7 +219,9 @@ impl Oracle for Policy {
                 (self.any_of(if resets { options } else { preferred.unwrap_or(interrupts) }), self.rng.u64(..=gap))
             }
         };
-        let quiet = if options.is_empty() { quiet.max(IDLE_CHANCES) } else { quiet };
+        self.idle =
+            if options.is_empty() { (2 * self.idle).clamp(*IDLE_CHANCES.start(), *IDLE_CHANCES.end()) } else { 0 };
+        let quiet = quiet.max(self.idle);
         match event {
             Some(event) => self.script.add_event(Scheduled { after: std::mem::take(&mut self.chances), event }),
             None => self.chances += 1,

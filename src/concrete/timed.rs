@@ -5,6 +5,7 @@
 //! Invariant: the run is one of the untimed chip too, and does not depend on how it is cut into bursts.
 
 use super::core::{Burst, Core, Oracle, RunValue, Stops};
+use super::idle::{Idleness, Marks};
 use crate::chip::clock::ENTRY_CYCLES;
 use crate::chip::hidden::ASLEEP;
 use crate::chip::registers::UDR0;
@@ -13,14 +14,13 @@ use crate::chip::{
     Requests, Step, Unmodelled, interrupts,
 };
 use crate::code::Countdown;
-use crate::domain::Ternary;
+use crate::problem::{Site, Source};
 use std::sync::Arc;
 
+/// The cost of planning, or of asking the outside world; see `Engine::advance`.
+const NANOS_PER_PLAN: u64 = 150;
 /// A step of sleep ends after so many cycles even if nothing has happened.
 const LONGEST_SLEEP: u64 = 1 << 22;
-/// After so many steps of a burst, it is tried whether the run is back in the same state within a few more.
-const PROBE_AFTER: u64 = 512;
-const LONGEST_IDLE_ROUND: u64 = 48;
 
 /// What is worked out once about an instruction.
 #[derive(Clone, Copy)]
@@ -32,7 +32,7 @@ struct Cost {
 }
 
 #[derive(Clone)]
-pub struct Timing {
+pub struct Timing<B> {
     pub clockwork: Clockwork,
     costs: Arc<[Cost]>,
     /// The events that the program would notice without an interrupt.
@@ -40,20 +40,30 @@ pub struct Timing {
     /// The low levels that request an interrupt, until it is served.
     held: EventSet,
     bites: bool,
-    /// How often an input has been read.
-    inputs: u64,
+    steps: u64,
+    idleness: Idleness<B>,
+    /// Nobody needs to see the places that an idle round goes through.
+    pub may_leap: bool,
     /// The ticks of the last step.
     pub last_step: u64,
     /// A burst ends once this tick has passed.
     pub alarm: u64,
+    /// Since the last [`Timing::take_work`].
+    nanos: u64,
+    leapt: u64,
 }
 
 pub(super) struct Timed<'t, B, O> {
     pub core: &'t mut Core<B, O>,
-    pub timing: &'t mut Timing,
+    pub timing: &'t mut Timing<B>,
 }
 
-impl Timing {
+impl<B: RunValue> Timing<B> {
+    /// What keeping time has cost, and the steps that have cost nothing.
+    pub fn take_work(&mut self) -> (u64, u64) {
+        (std::mem::take(&mut self.nanos), std::mem::take(&mut self.leapt))
+    }
+
     /// Whether something has come from outside that the state does not show yet.
     pub fn has_backlog(&self) -> bool {
         self.clockwork.has_backlog() || !self.held.is_empty()
@@ -80,9 +90,13 @@ impl Timing {
                 .fold(EventSet::of(&[Event::USART_RX, Event::SPI_STC, Event::TWI]), |all, event| all | event.into()),
             held: EventSet::NONE,
             bites: false,
-            inputs: 0,
+            steps: 0,
+            idleness: Idleness::new(),
+            may_leap: false,
             last_step: 0,
             alarm: u64::MAX,
+            nanos: 0,
+            leapt: 0,
         }
     }
 }
@@ -116,7 +130,7 @@ impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
             Step::Sleep | Step::WatchdogReset => _ = self.elapse(1),
             Step::Stopped => {}
         }
-        self.timing.last_step = self.timing.clockwork.ticks() - started;
+        (self.timing.last_step, self.timing.steps) = (self.timing.clockwork.ticks() - started, self.timing.steps + 1);
         step
     }
 
@@ -153,6 +167,8 @@ impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
 
     fn bring_due(&mut self) -> bool {
         let mut has_happened = false;
+        self.timing.nanos += NANOS_PER_PLAN;
+        self.timing.idleness.disturb(self.timing.steps);
         while let Some(event) = self.timing.clockwork.take_due(self.core) {
             if event == Event::WATCHDOG_RESET {
                 self.timing.bites = true
@@ -168,6 +184,8 @@ impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
     }
 
     fn ask_outside(&mut self) -> bool {
+        self.timing.nanos += NANOS_PER_PLAN;
+        self.timing.idleness.disturb(self.timing.steps);
         let enabled = interrupts::enabled(|cell, mask| self.core.resolve(cell, mask));
         let options =
             self.timing.clockwork.open_to_outside(self.core, (enabled | self.timing.polled) & !self.timing.held);
@@ -191,29 +209,29 @@ impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
             return Burst { steps: 1, last: (self.pc(), self.step(program)) };
         }
         let to_alarm = self.timing.clockwork.cycles_to_tick(self.timing.alarm).saturating_add(1);
-        let mut leg = Leg { steps: 0, most, cycles: 0, limit: self.calm_cycles().min(to_alarm), last: (self.pc(), 0) };
-        self.core.begin_burst();
-        while self.run(program, &mut leg, PROBE_AFTER, stops) && self.skip_idle_rounds(program, &mut leg, stops) {}
+        let mut leg = Leg { steps: 0, most, cycles: 0, limit: self.calm_cycles().min(to_alarm) };
+        let appointment = if self.timing.may_leap && most > 1 { self.skip_idle_rounds(&mut leg) } else { None };
+        let (pc, cycles) = self.run(program, &mut leg, stops, appointment);
         // The clockwork has had the cycles of each step but the last, which may have stirred it.
-        let (pc, cycles) = leg.last;
         let cycles = cycles + self.timing.clockwork.take_halt();
-        self.core.quiet -= leg.cycles;
-        self.timing.last_step = self.timing.clockwork.ticks_in(cycles);
+        (self.core.quiet, self.timing.steps) = (self.core.quiet - leg.cycles, self.timing.steps + leg.steps);
         if self.core.stop().is_some() {
             self.timing.last_step = 0;
             return Burst { steps: leg.steps, last: (pc, Step::Stopped) };
         }
+        self.timing.last_step = self.timing.clockwork.ticks_in(cycles);
         self.timing.clockwork.is_stirred |= self.test(ASLEEP);
         self.elapse(cycles);
         Burst { steps: leg.steps, last: (pc, Step::Instruction) }
     }
 
-    /// Takes up to so many more steps of a burst, and returns whether it can go on.
+    /// Takes the plain instructions of a burst, and returns the last with its cycles.
     #[inline(always)]
-    fn run(&mut self, program: &Program, leg: &mut Leg, steps: u64, stops: &Stops) -> bool {
-        let (costs, mut pc) = (self.timing.costs.clone(), self.pc());
-        for _ in 0..steps {
-            let cost = costs.get(pc.index()).copied().unwrap_or(Cost { cycles: [1; 2], is_special: false });
+    fn run(&mut self, program: &Program, leg: &mut Leg, stops: &Stops, appointment: Option<Pc>) -> (Pc, u64) {
+        let mut pc = self.pc();
+        self.core.begin_burst();
+        loop {
+            let cost = self.timing.costs.get(pc.index()).copied().unwrap_or(Cost { cycles: [1; 2], is_special: false });
             if cost.is_special {
                 self.count_down(program, leg, stops);
             }
@@ -223,15 +241,15 @@ impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
             } else {
                 cost.cycles[usize::from(next != pc.offset(1))]
             };
-            (leg.steps, leg.last) = (leg.steps + 1, (pc, cycles.into()));
-            let is_over = leg.steps == leg.most || leg.cycles + u64::from(cycles) >= leg.limit;
+            leg.steps += 1;
+            let is_over =
+                leg.steps >= leg.most || leg.cycles + u64::from(cycles) >= leg.limit || Some(next) == appointment;
             if is_over || stops[next.index() % stops.len()] || self.core.has_ended_burst() {
-                return false;
+                return (pc, cycles.into());
             }
             self.timing.clockwork.pass(cycles.into());
             (leg.cycles, pc) = (leg.cycles + u64::from(cycles), next);
         }
-        true
     }
 
     /// Leaps over all rounds of a loop that fit into a burst but one, and returns how many.
@@ -239,6 +257,7 @@ impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
         let rounds = most.min((leg.most - leg.steps) / steps).min((leg.limit - leg.cycles) / cycles).saturating_sub(1);
         (leg.steps, leg.cycles) = (leg.steps + rounds * steps, leg.cycles + rounds * cycles);
         self.timing.clockwork.pass(rounds * cycles);
+        self.timing.leapt += rounds * steps;
         rounds
     }
 
@@ -253,23 +272,25 @@ impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
         }
     }
 
-    /// Leaps ahead if a few steps that read no input lead back to the same state. Returns whether the burst can go on.
-    #[inline(never)]
-    fn skip_idle_rounds(&mut self, program: &Program, leg: &mut Leg, stops: &Stops) -> bool {
-        let (pc, cells, inputs, before) = (self.pc(), *self.core.cells(), self.timing.inputs, *leg);
-        for _ in 0..LONGEST_IDLE_ROUND {
-            if !self.run(program, leg, 1, stops) {
-                return false;
-            }
-            if self.timing.inputs != inputs {
-                break;
-            }
-            if self.pc() == pc && cells.map(B::ternary) == self.core.cells().map(B::ternary) {
-                self.leap(leg, u64::MAX, (leg.steps - before.steps, leg.cycles - before.cycles));
-                break;
-            }
+    /// Leaps ahead if the run is back in the state of a while ago, and says where the burst is to end.
+    #[inline]
+    fn skip_idle_rounds(&mut self, leg: &mut Leg) -> Option<Pc> {
+        let Timing { steps, ref clockwork, .. } = *self.timing;
+        let now = Marks { steps, ticks: clockwork.ticks(), watched_changes: self.core.watched_changes };
+        if let Some(round) = self.timing.idleness.look(self.core.pc(), self.core.cells(), now) {
+            let steady =
+                round.asked.iter().map(|&(site, answer, count)| self.core.oracle.repeats(site, answer) / count);
+            let cycles = round.ticks / self.timing.clockwork.ticks_in(1);
+            let rounds = self.leap(leg, steady.min().unwrap_or(u64::MAX), (round.steps, cycles));
+            round.asked.iter().for_each(|&(site, _, count)| self.core.oracle.repeat(site, rounds * count));
+            self.timing.idleness.note_leap(rounds, steps + leg.steps);
         }
-        true
+        let (place, latest) = self.timing.idleness.appointment();
+        // A countdown is no idle round, and has a leap of its own.
+        if !self.timing.costs.get(self.pc().index()).is_some_and(|cost| cost.is_special) {
+            leg.most = leg.most.min(latest.saturating_sub(steps).max(leg.steps + 1));
+        }
+        place
     }
 }
 
@@ -281,8 +302,6 @@ struct Leg {
     /// Those that have passed, and those after which something may happen.
     cycles: u64,
     limit: u64,
-    /// The latest instruction and its cycles.
-    last: (Pc, u64),
 }
 
 impl<B: RunValue, O: Oracle> Machine for Timed<'_, B, O> {
@@ -324,11 +343,14 @@ impl<B: RunValue, O: Oracle> Machine for Timed<'_, B, O> {
     }
 
     fn input(&mut self, source: Cell, mask: u8) -> B {
-        self.timing.inputs += 1;
         let (decided, value) = self.timing.clockwork.decides(self.core, source);
-        let free =
-            if mask & !decided == 0 { Ternary::from(0) } else { self.core.input(source, mask & !decided).ternary() };
-        let byte = free.min() | value & decided & mask;
+        let (free, site) = (mask & !decided, Site { pc: self.pc(), source: Source::Input(source) });
+        let byte = value & decided & mask | if free == 0 { 0 } else { self.core.input(source, free).ternary().min() };
+        if decided == 0 && free != 0 {
+            self.timing.idleness.note_answer(site, byte, self.timing.steps)
+        } else {
+            self.timing.idleness.disturb(self.timing.steps)
+        }
         if source == UDR0 {
             self.timing.clockwork.note_received(byte);
         }
@@ -346,8 +368,6 @@ impl<B: RunValue, O: Oracle> Machine for Timed<'_, B, O> {
             Access::Write(cell, value) => Access::Write(cell, self.decide(value, 0xFF)),
             Access::Feed => Access::Feed,
         };
-        // A feed reads the time as an input does.
-        self.timing.inputs += u64::from(access == Access::Feed);
         self.timing.clockwork.before(self.core, access);
         if self.timing.clockwork.is_stirred {
             self.core.end_burst();

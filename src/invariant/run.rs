@@ -195,7 +195,7 @@ impl<'r> Run<'r> {
 
     /// Lets the monitors and the handlers see what has changed.
     pub fn settle(&mut self, pc: Pc) -> Result<(), Abort> {
-        self.restarts.has_watchdog |= self.m.hull(WDE.cell).max() & WDE.mask() != 0;
+        self.restarts.has_watchdog |= self.m.hull(WDE.cell).max() & WDE.mask() != 0 && !self.m.model().hopes.is_fed;
         if self.m.effects.changed_observed {
             self.observe(pc);
         }

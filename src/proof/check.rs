@@ -181,7 +181,7 @@ impl<'c> Checker<'c> {
             if let Some(onlooker) = onlooker.as_mut().filter(|_| self.m.hull(ASLEEP.cell).min() & ASLEEP.mask() == 0) {
                 onlooker(&self.m, if self.is_interruptible() { handlers } else { &[] });
             }
-            self.has_watchdog |= self.m.may_be_set(WDE);
+            self.has_watchdog |= self.m.may_be_set(WDE) && !self.m.model().hopes.is_fed;
             self.m.memory.journal.clear();
             (self.m.hint.tested, self.m.hint.splits_pointer) = (hint.tested, hint.splits_pointer);
             if number < edge.steps.len() {

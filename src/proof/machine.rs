@@ -4,9 +4,9 @@
 //! the summary does not own up to sets `trespass`.
 
 use super::memory::{Content, Memory};
-use super::{Footprint, Handler, Hint, NO_LINK, Node, Proof, State};
+use super::{CHUNK_CELLS, Footprint, Handler, Hint, NO_LINK, Node, Proof, State};
 use crate::chip::alu::AluOp;
-use crate::chip::hidden::{ANY_INTERRUPTED_STATUS, OLD_SP_HALF, STATUS};
+use crate::chip::hidden::{ANY_INTERRUPTED_STATUS, OLD_SP_HALF, SPARE, STATUS};
 use crate::chip::registers::{I, SPH, SPL, SREG};
 use crate::chip::{
     self, Bit, CELL_COUNT, Cell, Dropped, Event, EventSet, Machine, Model, Operand, Pc, Program, Question, Space, World,
@@ -73,7 +73,13 @@ impl<'r> Rerun<'r> {
     }
 
     pub fn lies_in(&self, node: &Node) -> bool {
-        node.pc == self.pc && self.memory.is_within(&node.state, self.sets)
+        node.pc == self.pc && self.memory.is_within(&node.state, self.sets, None)
+    }
+
+    /// The same for whoever runs no monitors, whose memories the chip never reads.
+    pub fn chip_lies_in(&self, node: &Node) -> bool {
+        node.pc == self.pc
+            && self.memory.is_within(&node.state, self.sets, Some(usize::from(SPARE.start) / CHUNK_CELLS))
     }
 
     pub fn assume(&mut self, cell: Cell, set: SetId) {

@@ -154,12 +154,13 @@ impl Memory {
         State { chunks: std::array::from_fn(chunk), links: [NO_LINK; 32] }
     }
 
-    /// Whether every concrete state of this one is also one of `state`.
-    pub fn is_within(&self, state: &State, sets: &Sets) -> bool {
+    /// Whether every concrete state of this one is also one of `state`, apart from one chunk if that is given.
+    pub fn is_within(&self, state: &State, sets: &Sets, ignored: Option<usize>) -> bool {
         let covers = |(wide, own): (&Content, &Content)| {
             wide == own || (sets.covers(wide.set, own.set) && (wide.name == 0 || wide.name == own.name))
         };
-        let mut others = (0..CHUNKS).filter(|&index| self.sources[index] != state.chunks[index]);
+        let mut others =
+            (0..CHUNKS).filter(|&index| self.sources[index] != state.chunks[index] && Some(index) != ignored);
         let mut links = (0..).map(Cell).zip(state.links).filter(|&(_, link)| link != NO_LINK);
         others.all(|index| self.chunks[state.chunks[index] as usize].iter().zip(&self.cells[index]).all(covers))
             && links.all(|(register, link)| self.at(register).equals(self.at(link)))

@@ -104,6 +104,9 @@ pub struct Simulator<'p> {
     marathons: Vec<Marathon<'p>>,
     short_steps: u64,
     marathon_steps: u64,
+    /// Those of the last run that a clock has let it leap over, and that count for nothing.
+    leapt_steps: u64,
+    timing_nanos: u64,
     granted: u64,
     measures_stack: bool,
     deepest: (i32, Script),
@@ -135,6 +138,8 @@ impl<'p> Simulator<'p> {
             marathons: Vec::new(),
             short_steps: 0,
             marathon_steps: 0,
+            leapt_steps: 0,
+            timing_nanos: 0,
             granted: 0,
             measures_stack,
             deepest: (0, Script::default()),
@@ -156,6 +161,7 @@ impl<'p> Simulator<'p> {
     /// The work done so far, in nanoseconds as estimated from counts.
     fn cost(&self) -> u64 {
         NANOS_PER_STEP * (self.short_steps + self.marathon_steps)
+            + self.timing_nanos
             + NANOS_PER_BURST * self.bursts
             + NANOS_PER_MONITOR_STEP * self.monitor_steps
             + self.steering.nanos
@@ -217,7 +223,7 @@ impl<'p> Simulator<'p> {
         let most = self.cost() + MOST_NANOS_PER_RUN;
         while left > 0 && run.core.stop().is_none() && self.cost() < most {
             let taken = self.run(&mut run, left.min(MARATHON_LEG))?;
-            self.short_steps += taken;
+            self.short_steps += taken - self.leapt_steps;
             left -= taken;
         }
         self.ambush = None;
@@ -227,7 +233,7 @@ impl<'p> Simulator<'p> {
     fn marathon_leg(&mut self) -> Result<(), OutOfTime> {
         let (Marathon { mut run, distance, nanos }, before) = (self.marathons.remove(0), self.cost());
         let steps = self.run(&mut run, MARATHON_LEG)?;
-        self.marathon_steps += steps;
+        self.marathon_steps += steps - self.leapt_steps;
         let script = &run.core.oracle.script;
         let is_over = steps < MARATHON_LEG || script.steps > distance || script.bytes() > self.problem.max_bytes / 64;
         let is_checkpoint = (run.core.oracle.script.steps / MARATHON_LEG).is_power_of_two();
@@ -259,6 +265,8 @@ impl<'p> Simulator<'p> {
             }
             if taken == steps || run.core.stop().is_some() {
                 run.core.oracle.script.steps = before + taken;
+                let (nanos, leapt) = run.core.timing.as_mut().map_or((0, 0), |timing| timing.take_work());
+                (self.timing_nanos, self.leapt_steps) = (self.timing_nanos + nanos, leapt.min(taken));
                 return Ok(taken);
             }
             if let (Some(patrols), Some(patrol)) = (&mut self.patrols, &mut run.patrol) {

@@ -88,7 +88,7 @@ impl Twin<'_> {
         let before = (self.sets.pc, self.shadow.take(), self.notes.clone());
         loop {
             (self.sets.pc, self.shadow, self.notes) = before.clone();
-            let covers = |twin: &Self, index: usize| twin.sets.lies_in(&routine.body.nodes[index]);
+            let covers = |twin: &Self, index: usize| twin.sets.chip_lies_in(&routine.body.nodes[index]);
             // What is known of arrivals comes from the free stance. Its choice is among those that cover a narrower outcome.
             let most = if self.stance == Stance::Free { 1 } else { usize::MAX };
             let targets: Vec<Target> = match self.step(routine) {

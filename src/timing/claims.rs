@@ -4,7 +4,7 @@
 
 use super::chart::{MAIN, To};
 use super::graph::{Edge, Graph};
-use super::longest::Stretch;
+use super::longest::{Stretch, Wish};
 use super::measures::Bounds;
 use super::rates::Since;
 use super::slice::{Level, Precision};
@@ -49,6 +49,18 @@ impl Judge<'_> {
                 self.claim.observe(&mut memory, |atom| truths[of(atom)].unwrap_or_else(|| guess(of(atom))));
             (memory, is_triggered, is_true)
         })
+    }
+
+    /// The same where handlers that are not followed may cut in, whose steps a claim with `AX` counts too.
+    fn repeated_looks(&self, unroller: &Unroller, vertex: Vertex, memory: u8) -> IndexSet<(u8, bool, bool)> {
+        let (mut looks, mut done): (IndexSet<_>, _) = (self.looks(unroller, vertex, memory).collect(), 0);
+        while let Some(&(later, ..)) =
+            looks.get_index(done).filter(|_| !unroller.chart.points[vertex.point].handlers.is_empty())
+        {
+            looks.extend(self.looks(unroller, vertex, later));
+            done += 1;
+        }
+        looks
     }
 
     fn is_sure(&self, unroller: &Unroller, vertex: Vertex) -> bool {
@@ -146,8 +158,9 @@ impl Bounds<'_> {
     fn triggers(&mut self, judge: &Judge, cells: &[Cell], followed: EventSet) -> Result<Vec<Vertex>, Blame> {
         let (first, limits) =
             ([Vertex::at(self.unroller.chart.routines[MAIN].entries[0])], (self.most_vertices, self.deadline));
-        let mut graph =
-            self.unroller.unroll(&Precision { followed, ..Precision::default() }, &first, &|_, _| false, limits)?;
+        let coarse =
+            self.unroller.unroll(&Precision { followed, ..Precision::default() }, &first, &|_, _| false, limits);
+        let mut graph = coarse.inspect_err(|_| self.is_cut_short = true)?;
         if !followed.is_empty() {
             let precision = self.unroller.chart.precision(&graph, Level::Nothing, followed, cells);
             graph = self.unroller.unroll(&precision, &first, &|_, _| false, limits).unwrap_or(graph);
@@ -158,26 +171,16 @@ impl Bounds<'_> {
         let (mut triggers, mut done) = (IndexSet::<Vertex, FxBuildHasher>::default(), 0);
         while let Some(&(vertex, memory, is_running)) = arrivals.get_index(done) {
             self.deadline.poll(done)?;
-            let mut looks: Vec<(u8, bool, bool)> =
-                judge.looks(&self.unroller, graph.vertices[vertex], memory).collect();
-            // A handler that is not followed takes steps too, which a claim with `AX` counts.
-            let mut seen = 0;
-            while let Some(&(later, ..)) =
-                looks.get(seen).filter(|_| !self.unroller.chart.points[graph.point(vertex)].handlers.is_empty())
+            for case in self
+                .unroller
+                .cases(graph.vertices[vertex], judge.truths(&self.unroller, graph.vertices[vertex]).contains(&None))
             {
-                let again: Vec<_> = judge
-                    .looks(&self.unroller, graph.vertices[vertex], later)
-                    .filter(|look| !looks.contains(look))
-                    .collect();
-                looks.extend(again);
-                seen += 1;
-            }
-            for (memory, is_triggered, is_true) in looks {
-                triggers.extend(
-                    (is_triggered && (is_lower || (!is_running && !is_true))).then_some(graph.vertices[vertex]),
-                );
-                let is_running = !is_lower && (is_running || is_triggered) && !is_true;
-                arrivals.extend(whole.from(vertex).iter().filter_map(|edge| Some((edge.target?, memory, is_running))));
+                for (memory, is_triggered, is_true) in judge.repeated_looks(&self.unroller, case, memory) {
+                    triggers.extend((is_triggered && (is_lower || (!is_running && !is_true))).then_some(case));
+                    let is_running = !is_lower && (is_running || is_triggered) && !is_true;
+                    arrivals
+                        .extend(whole.from(vertex).iter().filter_map(|edge| Some((edge.target?, memory, is_running))));
+                }
             }
             done += 1;
         }
@@ -219,9 +222,8 @@ impl Bounds<'_> {
             let by_events = followed.iter().map(|event| this.least_by_requests(graph, event)).max().unwrap_or(0);
             let cycles = shortest(graph, |_| 0, |edge| edge.way.cycles[0]).max(by_events);
             best = best.max(cycles.saturating_mul(1 << this.slowdowns(graph.points(&graph.whole()))[0]));
-            best >= ticks
+            if best >= ticks { Wish::Nothing } else { Wish::FewerInstructions }
         });
-        self.is_cut_short |= outcome == Err(Blame::Size);
         if best >= ticks { Ok(()) } else { outcome.and(Err(Blame::Weak(best, false))) }
     }
 

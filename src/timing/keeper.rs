@@ -36,6 +36,8 @@ pub struct Timekeeper<'p> {
     effort: Effort,
     /// It has been proved that the program uses nothing that a clock bears on.
     pub is_timeless: bool,
+    /// And that no run fails a check.
+    pub rules_out_stops: bool,
 }
 
 enum Attempt<T> {
@@ -56,8 +58,21 @@ impl<'p> Timekeeper<'p> {
         };
         let (goals, (findings, obstacles, effort)) =
             ((0..problem.goals.len()).filter(is_own).collect(), Default::default());
-        let (budget, granted, spent, is_timeless) = (FIRST_BUDGET, 0, 0, false);
-        Self { problem, max_bytes, goals, hopes, budget, granted, spent, findings, obstacles, effort, is_timeless }
+        let (budget, granted, spent, [is_timeless, rules_out_stops]) = (FIRST_BUDGET, 0, 0, [false; 2]);
+        Self {
+            problem,
+            max_bytes,
+            goals,
+            hopes,
+            budget,
+            granted,
+            spent,
+            findings,
+            obstacles,
+            effort,
+            is_timeless,
+            rules_out_stops,
+        }
     }
 
     /// Proves what it can of its safety goals under its hopes, confirms those, and hands the bounds to some work.
@@ -142,6 +157,7 @@ impl<'p> Timekeeper<'p> {
         };
         match self.attempt(prove_all)? {
             Attempt::Done((outcomes, is_timeless), proved, has_more) => {
+                self.rules_out_stops = true;
                 self.is_timeless = is_timeless
                     && problem.program.rules.clock.as_ref().is_some_and(|clock| clock.min_intervals.is_empty());
                 proved.into_iter().for_each(|goal| self.report(goal));

@@ -4,9 +4,10 @@
 //! handlers that cut in no more than `cycles`.
 
 use super::chart::{PointId, To};
-use super::graph::{Graph, Part};
+use super::graph::{Edge, Graph, Part};
 use super::measures::Bounds;
 use super::slice::{Level, Precision};
+use super::stamps::Past;
 use super::unroll::{Move, Unroller, Vertex};
 use super::waits::Wait;
 use crate::chip::{Cell, Event, EventSet, Pc};
@@ -16,9 +17,20 @@ use rustc_hash::FxHashMap;
 use std::ops::Add;
 use std::rc::Rc;
 
-/// Telling every value apart gets no more vertices than this times those of the level before, or than the second.
-const GROWTH: usize = 64;
-const SMALL_GRAPH: usize = 100_000;
+/// A finer level gets this times the vertices of the one before, and at least the second.
+const GROWTH: usize = 16;
+const SMALL_GRAPH: usize = 50_000;
+/// In bytes. A wider count goes on for too long to be unrolled.
+const WIDEST_COUNT: usize = 3;
+
+/// What is still wanted after a graph has been judged.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wish {
+    Nothing,
+    Bound,
+    FewerWaits,
+    FewerInstructions,
+}
 
 /// Some runs: from some states up to the first move that ends them.
 pub struct Stretch<'s> {
@@ -43,6 +55,7 @@ pub struct Spent {
 #[derive(Clone, Default)]
 pub struct Bound {
     pub own: u64,
+    pub waits: u64,
     pub cycles: u64,
     pub ticks: u64,
     /// Where the time goes on the longest path, in the order of first arrival.
@@ -75,12 +88,16 @@ impl Spent {
         Self { cycles: 0, steps: 1, waits: cycles }
     }
 
+    pub fn of(edge: &Edge) -> Self {
+        Self { cycles: edge.way.cycles[1], steps: edge.steps, waits: 0 }
+    }
+
     pub fn total(self) -> u64 {
         self.cycles.saturating_add(self.waits)
     }
 
     /// What covers both. Instructions can stand in for a wait, since handlers only make them longer.
-    fn or(self, other: Self) -> Self {
+    pub fn or(self, other: Self) -> Self {
         let (cycles, steps) = (self.cycles.max(other.cycles), self.steps.max(other.steps));
         Self { cycles, steps, waits: self.total().max(other.total()) - cycles }
     }
@@ -114,55 +131,50 @@ impl Bounds<'_> {
     pub(super) fn refine(
         &mut self,
         stretch: &Stretch,
-        mut judge: impl FnMut(&mut Self, &Graph, EventSet) -> bool,
+        mut judge: impl FnMut(&mut Self, &Graph, EventSet) -> Wish,
     ) -> Result<(), Blame> {
-        let mut followed = stretch.followed;
+        let (mut followed, limit) = (stretch.followed, self.most_vertices);
+        let unroll = |this: &mut Self, precision: &Precision, most: usize| {
+            let graph =
+                this.unroller.unroll(precision, &stretch.starts, stretch.is_end, (most.min(limit), this.deadline));
+            this.is_cut_short |= most >= limit && graph.as_ref().is_err_and(|&blame| blame == Blame::Size);
+            graph
+        };
         loop {
-            let limits = (self.most_vertices, self.deadline);
-            let coarse = self.unroller.unroll(
-                &Precision { followed, ..Precision::default() },
-                &stretch.starts,
-                stretch.is_end,
-                limits,
-            )?;
-            let (mut size, mut needed) = (coarse.vertices.len(), Vec::new());
-            for level in [Level::Exits, Level::Forks, Level::Values] {
-                let precision = self.unroller.chart.precision(&coarse, level, followed, stretch.observed);
-                let most = if level == Level::Values && !self.is_thorough {
-                    (GROWTH * size).max(SMALL_GRAPH)
-                } else {
-                    usize::MAX
+            let coarse = unroll(self, &Precision { followed, ..Precision::default() }, limit)?;
+            let exits = self.unroller.chart.precision(&coarse, Level::Exits, followed, stretch.observed);
+            let (mut wish, mut size) = match unroll(self, &exits, limit) {
+                Ok(graph) => (judge(self, &graph, followed), graph.vertices.len()),
+                // What the proof has told apart may be enough.
+                Err(Blame::Size) if judge(self, &coarse, followed) == Wish::Nothing => return Ok(()),
+                Err(blame) => return Err(blame),
+            };
+            let mut needed = Vec::new();
+            for level in [Level::Forks, Level::Values] {
+                if wish == Wish::Nothing || (level == Level::Values && wish == Wish::FewerWaits) {
+                    return Ok(());
+                }
+                let finer = Precision {
+                    exact: Some(&exits),
+                    ..self.unroller.chart.precision(&coarse, level, followed, stretch.observed)
                 };
-                match self.unroller.unroll(
-                    &precision,
-                    &stretch.starts,
-                    stretch.is_end,
-                    (most.min(self.most_vertices), self.deadline),
-                ) {
-                    Ok(graph) if judge(self, &graph, followed) => return Ok(()),
-                    Ok(graph) => size = graph.vertices.len(),
-                    Err(Blame::Size) if level > Level::Exits => {
-                        self.is_cut_short |= most >= self.most_vertices;
-                        break;
-                    }
-                    // What the proof has told apart may be enough.
-                    Err(Blame::Size) if judge(self, &coarse, followed) => return Ok(()),
+                needed = finer.needs.values().flat_map(|needs| needs.cells.iter().copied()).collect();
+                match unroll(self, &finer, if self.is_thorough { limit } else { (GROWTH * size).max(SMALL_GRAPH) }) {
+                    Ok(graph) => (wish, size) = (judge(self, &graph, followed), graph.vertices.len()),
+                    Err(Blame::Size) => break,
                     Err(blame) => return Err(blame),
                 }
-                needed = precision.needs.into_values().flat_map(|needs| needs.cells).collect();
             }
-            // A wait may be for a flag that a handler sets.
+            // A wait may be for a flag or a short count that a handler keeps.
             let chart = &self.unroller.chart;
-            let writes_needed = |&routine: &usize| {
-                chart.handler(routine).writes.iter().any(|(cell, _)| cell.is_sram() && needed.contains(cell))
+            let keeps_count = |&routine: &usize| {
+                let written =
+                    chart.handler(routine).writes.iter().filter(|(cell, _)| cell.is_sram() && needed.contains(cell));
+                chart.event(routine).has_period() && (1..=WIDEST_COUNT).contains(&written.count())
             };
-            let writers = chart
-                .cutting_in(coarse.points(&coarse.whole()))
-                .into_iter()
-                .filter(writes_needed)
-                .map(|routine| chart.event(routine));
-            let more = writers.filter(|event| event.has_period()).fold(followed, |all, event| all | event.into());
-            if std::mem::replace(&mut followed, more) == more {
+            let keepers = chart.cutting_in(coarse.points(&coarse.whole())).into_iter().filter(keeps_count);
+            let more = keepers.fold(followed, |all, routine| all | chart.event(routine).into());
+            if wish != Wish::Bound || std::mem::replace(&mut followed, more) == more {
                 return Ok(());
             }
         }
@@ -177,12 +189,16 @@ impl Bounds<'_> {
                 (Some(Err(old)), Err(_)) if followed != stretch.followed => Some(Err(old)),
                 (_, new) => Some(new),
             };
-            best.as_ref().is_some_and(|best| best.as_ref().is_ok_and(|bound| bound.ticks <= enough))
+            match &best {
+                Some(Ok(bound)) if bound.ticks <= enough => Wish::Nothing,
+                Some(Ok(bound)) if bound.waits > bound.own / 2 => Wish::FewerWaits,
+                Some(Ok(_)) => Wish::FewerInstructions,
+                _ => Wish::Bound,
+            }
         });
-        self.is_cut_short |= outcome == Err(Blame::Size);
         match (best, outcome) {
             (Some(Ok(bound)), _) => Ok(bound),
-            (_, Err(Blame::OutOfTime)) => Err(Blame::OutOfTime),
+            (_, Err(blame @ (Blame::OutOfTime | Blame::Size))) => Err(blame),
             (Some(Err(blame)), _) | (_, Err(blame)) => Err(blame),
             (None, Ok(())) => Err(Blame::Size),
         }
@@ -200,7 +216,14 @@ impl Bounds<'_> {
         let (spent, path) = self.through(graph, &part, followed, Some(graph.starts))?;
         let (cycles, unpaced) = self.with_handlers(spent, graph.points(&part), followed)?;
         let slowdown = self.slowdowns(graph.points(&part))[1];
-        Ok(Bound { own: spent.total(), cycles, ticks: cycles.saturating_mul(1 << slowdown), path, unpaced })
+        Ok(Bound {
+            own: spent.total(),
+            waits: spent.waits,
+            cycles,
+            ticks: cycles.saturating_mul(1 << slowdown),
+            path,
+            unpaced,
+        })
     }
 
     /// The most that a run spends in a part of a graph with its last edge, and where. With `starts`, only the vertices
@@ -222,11 +245,14 @@ impl Bounds<'_> {
             let mut waited = 0;
             if let Some(cycle) = part.cycle(&component) {
                 let wait = self.wait(graph, &cycle, followed)?;
-                let link = starts.filter(|_| wait.stamp.is_some()).and_then(|starts| {
-                    self.linked(graph, &cycle, &wait, (sources.get_or_insert_with(|| part.arrivals()), starts), &waits)
+                let (before, alone) = (arrival.spent.total(), arrival.spent + wait.spent);
+                let linked = starts.filter(|_| wait.stamp.is_some()).and_then(|starts| {
+                    let (spent, arrivals) =
+                        (|vertex| arrivals[index(vertex)].spent, sources.get_or_insert_with(|| part.arrivals()));
+                    self.after_link(graph, &cycle, &wait, &Past { arrivals, waits: &waits, spent: &spent, starts })
                 });
-                (arrival.spent, waited) =
-                    (arrival.spent + link.unwrap_or(wait.spent), link.unwrap_or(wait.spent).total());
+                arrival.spent = linked.filter(|linked| linked.total() < alone.total()).unwrap_or(alone);
+                waited = arrival.spent.total().saturating_sub(before);
                 waits.extend(component.iter().map(|&vertex| (vertex, wait.clone())));
             }
             for &vertex in &component {
@@ -237,8 +263,7 @@ impl Bounds<'_> {
                     .iter()
                     .filter(|edge| edge.target.is_none_or(|target| component.binary_search(&target).is_err()))
                 {
-                    let [_, cycles] = edge.way.cycles;
-                    let spent = arrival.spent + Spent { cycles, steps: edge.steps, waits: 0 };
+                    let (cycles, spent) = (edge.way.cycles[1], arrival.spent + Spent::of(edge));
                     let next = edge
                         .target
                         .and_then(|target| part.position(target))

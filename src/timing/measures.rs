@@ -48,11 +48,11 @@ pub(super) struct Memory {
     pub costs: FxHashMap<RoutineId, Result<u64, Blame>>,
     pub strides: FxHashMap<(RoutineId, Vec<Cell>), Option<u64>>,
     pub waits: FxHashMap<Shape, Rc<Wait>>,
-    pub links: FxHashMap<Link, (Stamp, Option<Spent>)>,
+    pub links: FxHashMap<Link, (Stamp, Option<[Spent; 2]>)>,
 }
 
-/// The way between two waits: its shape, which of its vertices belong to the earlier, the later, and their stamp.
-type Link = (Shape, Vec<bool>, PointId, Vec<Cell>);
+/// The way between two waits: its shape, which of its vertices belong to the earlier, and a point of the later.
+type Link = (Shape, Vec<bool>, PointId);
 
 pub struct Bounds<'p> {
     pub(super) unroller: Unroller<'p>,

@@ -32,13 +32,21 @@ pub struct Needs {
 }
 
 #[derive(Default)]
-pub struct Precision {
+pub struct Precision<'p> {
     pub level: Level,
     /// The handlers that are gone through step by step.
     pub followed: EventSet,
     pub needs: FxHashMap<PointId, Needs>,
     /// The points whose instruction bears on what is needed.
     pub executed: FxHashSet<PointId>,
+    /// If given, a cell that this does not need too is kept only while it has few values.
+    pub exact: Option<&'p Self>,
+}
+
+impl Precision<'_> {
+    pub fn is_exact(&self, point: PointId, cell: Cell) -> bool {
+        self.exact.is_none_or(|exact| exact.needs.get(&point).is_some_and(|needs| needs.has(cell)))
+    }
 }
 
 impl Needs {
@@ -87,7 +95,7 @@ impl Chart<'_> {
     }
 
     /// What to keep exact in a stretch that has been unrolled with nothing. `observed` is needed everywhere.
-    pub fn precision(&self, graph: &Graph, level: Level, followed: EventSet, observed: &[Cell]) -> Precision {
+    pub fn precision(&self, graph: &Graph, level: Level, followed: EventSet, observed: &[Cell]) -> Precision<'static> {
         let (mut precision, whole) = (Precision { level, followed, ..Precision::default() }, graph.whole());
         let is_fork = |&point: &PointId| {
             self.points[point].ways.windows(2).any(|pair| pair[0].to != pair[1].to || pair[0].stalls != pair[1].stalls)

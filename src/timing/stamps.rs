@@ -32,7 +32,9 @@ const FINEST: u32 = 16;
 const MOST_READS: usize = 6;
 const LARGEST_CYCLE: usize = 20_000;
 /// So many vertices may lie between two waits that share a stamp.
-const LONGEST_LINK: usize = 64;
+const LONGEST_LINK: usize = 256;
+/// A quarter of what a stamp of four bytes can hold.
+const FARTHEST: u64 = 1 << 30;
 
 #[derive(Clone, PartialEq, Eq)]
 struct Clock {
@@ -59,6 +61,21 @@ pub struct Stamp {
     window: Window,
     /// From one read of the clock to the next.
     round: Spent,
+}
+
+/// What is known of the vertices before a wait.
+pub struct Past<'p> {
+    pub arrivals: &'p FxHashMap<usize, Vec<Edge>>,
+    pub waits: &'p FxHashMap<usize, Rc<Wait>>,
+    /// The most that has been spent on leaving a vertex.
+    pub spent: &'p dyn Fn(usize) -> Spent,
+    pub starts: usize,
+}
+
+impl Stamp {
+    fn is_like(&self, other: &Self) -> bool {
+        (&self.clock, &self.cells, self.scale, self.window) == (&other.clock, &other.cells, other.scale, other.window)
+    }
 }
 
 impl Clock {
@@ -255,39 +272,34 @@ impl Bounds<'_> {
         for (heads, clock) in tries.into_iter().take(MOST_READS) {
             let rounds = cycle.cut(|edge| edge.target.is_some_and(|target| heads.contains(&target)));
             let finest = if has_counter && !clock.is_counter { FINEST } else { 0 };
-            let Some((cells, scale, window)) =
-                self.window_of(graph, &rounds, heads, &clock, (&frozen, finest), is_bare)
-            else {
-                continue;
-            };
-            match self.through(graph, &rounds, followed, None) {
-                Ok((round, _)) => {
-                    let (cycles, _) = self.with_handlers(round, graph.points(cycle), followed)?;
-                    let bits = 8 * if cells.is_empty() { clock.cells.len() } else { cells.len() };
-                    if clock.most_moved_in(cycles).saturating_mul(1 << scale).saturating_add(window.width()) < 1 << bits
-                    {
-                        let crossing =
-                            ((window.width() >> scale) + 1).saturating_mul(clock.slowest).saturating_add(clock.delay);
-                        let spent = Spent::wait(crossing) + round + round + round;
-                        return Ok(Some(Wait { spent, stamp: Some(Stamp { clock, cells, scale, window, round }) }));
-                    }
+            let round = match self.through(graph, &rounds, followed, None) {
+                Ok((round, _)) => round,
+                Err(inner) => {
+                    blame = blame.or(Some(inner));
+                    continue;
                 }
-                Err(inner) => blame = blame.or(Some(inner)),
+            };
+            let moved = clock.most_moved_in(self.with_handlers(round, graph.points(cycle), followed)?.0);
+            let (guard, now) = self.round_guard(graph, &rounds, heads, &clock, is_bare);
+            if let Some((cells, scale, window)) = self.find_window(guard, &now, &frozen, (finest, moved)) {
+                let crossing =
+                    ((window.width() >> scale) + 1).saturating_mul(clock.slowest).saturating_add(clock.delay);
+                let spent = Spent::wait(crossing) + round + round + round;
+                return Ok(Some(Wait { spent, stamp: Some(Stamp { clock, cells, scale, window, round }) }));
             }
         }
         blame.map_or(Ok(None), Err)
     }
 
-    /// A stamp, a scale and a window such that each whole round from some heads reads the clock within that.
-    fn window_of(
+    /// What is true of each whole round from some heads, and the clock as it is read there.
+    fn round_guard(
         &mut self,
         graph: &Graph,
         rounds: &Part,
         heads: &[usize],
         clock: &Clock,
-        (frozen, finest): (&BTreeSet<Cell>, u32),
         is_bare: bool,
-    ) -> Option<(Vec<Cell>, u32, Window)> {
+    ) -> (Term, Vec<Terms>) {
         let (written, start) = (self.written_in(graph, rounds), Shadow::begin());
         let kept = is_bare.then_some(&written);
         // A counter's value is an input, which gets a name here.
@@ -308,100 +320,111 @@ impl Bounds<'_> {
                 starts.push((edge.target, shadow));
             }
         }
-        let guard = self.flow(graph, rounds, starts, kept).map_or(Term::FALSE, |end| end.guard);
-        let matters = guard.is_made_from(frozen.iter().map(|&cell| Place::Cell(cell).at_first().0[7]));
-        let stamps: BTreeSet<Cell> =
-            frozen.iter().zip(matters).filter(|(_, matters)| *matters).map(|(&cell, _)| cell).collect();
-        let stamps = words(&stamps).filter(|word| word.len() <= now.len()).collect::<IndexSet<Vec<Cell>>>();
-        let scales = |cells: &Vec<Cell>| {
-            (0..=if cells.len() == 4 { finest } else { 0 }).map(|scale| (cells.clone(), scale)).collect::<Vec<_>>()
-        };
-        stamps.iter().chain([&Vec::new()]).flat_map(scales).find_map(|(cells, scale)| {
+        (self.flow(graph, rounds, starts, kept).map_or(Term::FALSE, |end| end.guard), now)
+    }
+
+    /// A stamp, a scale and a window that a guard keeps the clock in, and that the clock cannot get round in one move.
+    fn find_window(
+        &self,
+        guard: Term,
+        now: &[Terms],
+        frozen: &BTreeSet<Cell>,
+        (finest, moved): (u32, u64),
+    ) -> Option<(Vec<Cell>, u32, Window)> {
+        let matters = guard.is_made_from(frozen.iter().flat_map(|&cell| Place::Cell(cell).at_first().0));
+        let stamps = frozen
+            .iter()
+            .zip(matters.chunks(8))
+            .filter(|(_, bits)| bits.contains(&true))
+            .map(|(&cell, _)| cell)
+            .collect();
+        let scales =
+            |cells: Vec<Cell>| (0..=if cells.len() == 4 { finest } else { 0 }).map(move |scale| (cells.clone(), scale));
+        let candidates = words(&stamps).filter(|word| word.len() <= now.len()).chain([Vec::new()]).flat_map(scales);
+        candidates.into_iter().find_map(|(cells, scale)| {
             let lag = if cells.is_empty() {
-                now.clone()
+                now.to_vec()
             } else {
                 difference(&shifted(&now[..cells.len()], scale), &at_first(&cells))
             };
-            Some((cells, scale, self.window(guard, &lag)?))
+            Some((cells, scale, self.window(guard, &lag, moved.saturating_mul(1 << scale))?))
         })
     }
 
-    /// What a wait adds if all ways into it come from waits on the same stamp, and move that on by a little.
-    pub(super) fn linked(
-        &mut self,
-        graph: &Graph,
-        cycle: &Part,
-        wait: &Wait,
-        (arrivals, starts): (&FxHashMap<usize, Vec<Edge>>, usize),
-        waits: &FxHashMap<usize, Rc<Wait>>,
-    ) -> Option<Spent> {
+    /// What a run has spent by the end of a wait, if some runs come to it from waits on the same stamp.
+    pub(super) fn after_link(&mut self, graph: &Graph, cycle: &Part, wait: &Wait, past: &Past) -> Option<Spent> {
         let stamp = wait.stamp.as_ref().filter(|stamp| stamp.cells.len() == 4)?;
-        let (mut found, mut edges, mut done) =
-            (cycle.vertices.iter().copied().collect::<IndexSet<usize>>(), Vec::new(), 0);
+        let is_linked = |vertex: usize| {
+            past.waits.get(&vertex).is_some_and(|earlier| earlier.stamp.as_ref().is_some_and(|own| own.is_like(stamp)))
+        };
+        let (mut found, mut done) = (cycle.vertices.iter().copied().collect::<IndexSet<usize>>(), 0);
+        let (mut edges, mut otherwise) = (Vec::new(), None);
         while let Some(&vertex) = found.get_index(done) {
-            match waits.get(&vertex) {
-                Some(earlier) => (earlier.stamp.as_ref() == Some(stamp)).then_some(())?,
-                None if vertex < starts || found.len() > cycle.vertices.len() + LONGEST_LINK => return None,
-                None => {
-                    let from_outside =
-                        arrivals.get(&vertex).into_iter().flatten().filter(|edge| !cycle.contains(Some(edge.source)));
-                    edges.extend(from_outside.clone());
-                    found.extend(from_outside.map(|edge| edge.source));
+            done += 1;
+            if is_linked(vertex) {
+                continue;
+            }
+            otherwise = otherwise.or((vertex < past.starts).then(Spent::default));
+            for edge in
+                past.arrivals.get(&vertex).into_iter().flatten().filter(|edge| !cycle.contains(Some(edge.source)))
+            {
+                let is_near =
+                    !past.waits.contains_key(&edge.source) && found.len() < cycle.vertices.len() + LONGEST_LINK;
+                if is_near || is_linked(edge.source) {
+                    found.insert(edge.source);
+                    edges.push(*edge);
+                } else {
+                    otherwise = Some(otherwise.unwrap_or_default().or((past.spent)(edge.source) + Spent::of(edge)));
                 }
             }
-            done += 1;
         }
         edges.sort_by_key(|edge: &Edge| edge.source);
         let link = Part {
             vertices: edges.iter().map(|edge| edge.source).collect::<BTreeSet<usize>>().into_iter().collect(),
             edges,
         };
-        let sources: Vec<bool> = link.vertices.iter().map(|vertex| waits.contains_key(vertex)).collect();
-        let key =
-            (self.shape(graph, &link, EventSet::NONE), sources, graph.point(cycle.vertices[0]), stamp.cells.clone());
-        if let Some((_, known)) = self.memory.links.get(&key).filter(|(own, _)| own == stamp) {
-            return *known;
-        }
-        let spent = self.link_cost(graph, &link, &key.1, (stamp, cycle));
-        self.memory.links.insert(key, (stamp.clone(), spent));
-        spent
+        let before = link
+            .vertices
+            .iter()
+            .filter(|&&vertex| is_linked(vertex))
+            .map(|&vertex| (past.spent)(vertex))
+            .reduce(Spent::or)?;
+        let sources: Vec<bool> = link.vertices.iter().map(|&vertex| is_linked(vertex)).collect();
+        let key = (self.shape(graph, &link, EventSet::NONE), sources, graph.point(cycle.vertices[0]));
+        let known = self.memory.links.get(&key).filter(|(own, _)| own == stamp).map(|&(_, known)| known);
+        let cost = known.unwrap_or_else(|| self.link_cost(graph, &link, &key.1, (stamp, cycle)));
+        self.memory.links.insert(key, (stamp.clone(), cost));
+        let [way, waited] = cost?;
+        Some(otherwise.into_iter().fold(before + way + waited, |most, other| most.or(other + way + wait.spent)))
     }
 
+    /// What the way to a wait takes, and what the wait then adds.
     fn link_cost(
         &mut self,
         graph: &Graph,
         link: &Part,
         sources: &[bool],
         (stamp, cycle): (&Stamp, &Part),
-    ) -> Option<Spent> {
+    ) -> Option<[Spent; 2]> {
         let (start, written) = (Shadow::begin(), self.written_in(graph, link));
-        let starts = link
-            .vertices
-            .iter()
-            .zip(sources)
-            .filter(|(_, is_source)| **is_source)
-            .map(|(&vertex, _)| (Some(vertex), start.clone()));
-        let is_simple = link
-            .edges
-            .iter()
-            .all(|edge| !edge.target.and_then(|target| link.position(target)).is_some_and(|at| sources[at]));
-        let mut end = self.flow(graph, link, starts.collect(), Some(&written)).filter(|_| is_simple)?;
+        let starts = link.vertices.iter().zip(sources).filter(|(_, is_source)| **is_source);
+        let mut end =
+            self.flow(graph, link, starts.map(|(&vertex, _)| (Some(vertex), start.clone())).collect(), Some(&written))?;
         let moved = difference(&word(&mut end, &stamp.cells), &at_first(&stamp.cells));
-        let most = self.window(end.guard, &moved).filter(|window| window.below == 0)?.above;
+        let most =
+            self.window(end.guard, &moved, 0).filter(|window| window.below == 0 && window.above < FARTHEST)?.above;
         let (way, _) = self.through(graph, link, EventSet::NONE, None).ok()?;
-        let twice = stamp.round + stamp.round;
-        let (catching_up, _) =
-            self.with_handlers(twice + way, graph.points(link).chain(graph.points(cycle)), EventSet::NONE).ok()?;
-        // Rounds that do not wait must not let the clock get so far ahead of the stamp that it seems to be behind.
-        let gains =
-            u128::from(catching_up) * u128::from(stamp.clock.stride << stamp.scale) / u128::from(stamp.clock.fastest);
-        let is_sound = gains < u128::from(most / 2)
-            && self.lies_in(end.guard, &moved, most as i64 / 2, most as i64)
-            && self.goes_on(graph, link, &stamp.clock);
+        let rounds = stamp.round + stamp.round + stamp.round;
+        let (unwaited, _) =
+            self.with_handlers(rounds + way, graph.points(link).chain(graph.points(cycle)), EventSet::NONE).ok()?;
+        // However many links are passed without a wait, the clock must not get so far ahead that it seems to be behind.
+        let gain =
+            u128::from(unwaited) * u128::from(stamp.clock.stride << stamp.scale) / u128::from(stamp.clock.fastest) + 1;
+        let is_near = gain * self.most_vertices as u128 <= FARTHEST.into() && stamp.window.width() <= FARTHEST;
         let settings = self.unroller.chart.settings_of(graph.points(link));
         let is_steady =
             self.cadence(&settings, stamp.clock.event).is_some_and(|cadence| cadence.longest <= stamp.clock.slowest);
-        (is_sound && is_steady)
-            .then(|| Spent::wait(most.saturating_mul(stamp.clock.slowest).div_ceil(1 << stamp.scale)) + twice)
+        let waited = Spent::wait(most.saturating_mul(stamp.clock.slowest).div_ceil(1 << stamp.scale)) + rounds;
+        (is_near && is_steady && self.goes_on(graph, link, &stamp.clock)).then_some([way, waited])
     }
 }

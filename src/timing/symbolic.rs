@@ -57,11 +57,13 @@ impl Bounds<'_> {
                 .is_impossible(self.deadline)
     }
 
-    /// A window that holds a number, and is not all that its bytes can hold.
-    pub(super) fn window(&self, guard: Term, number: &[Terms]) -> Option<Window> {
+    /// A window that holds a number, and leaves out more than so many of the values of its bytes.
+    pub(super) fn window(&self, guard: Term, number: &[Terms], outside: u64) -> Option<Window> {
         let holds = |Window { below, above }| self.lies_in(guard, number, -(below as i64), above as i64);
-        let values = 1 << (8 * number.len());
-        let widest = [Window { below: values / 4, above: values / 4 }, Window { below: 0, above: values - 2 }];
+        let values: u64 = 1 << (8 * number.len());
+        let widest = values.checked_sub(outside.saturating_add(2))?;
+        let around_zero = (values / 4).min(widest / 2);
+        let widest = [Window { below: around_zero, above: around_zero }, Window { below: 0, above: widest }];
         let mut window = widest.into_iter().find(|&window| holds(window))?;
         let least = |most: u64, holds: &dyn Fn(u64) -> bool| {
             let mut good = (0..)

@@ -12,12 +12,15 @@ use crate::chip::registers::{C, I, PINB, PORTD, SPH, SPL, SREG};
 use crate::chip::{Cell, EventSet, Machine};
 use crate::code::Countdown;
 use crate::deadline::Deadline;
-use crate::domain::{ByteSet, Ternary};
+use crate::domain::{ByteSet, Ternary, Value};
 use crate::problem::{Blame, Observed};
 use crate::sets::SetId;
 use crate::temporal::{Notes, Shadow, Target};
 use indexmap::IndexSet;
 use rustc_hash::FxBuildHasher;
+
+const FEW_VALUES: usize = 16;
+const MOST_CASES: usize = 256;
 
 /// The sets of some cells, in ascending order.
 pub type Known = Vec<(Cell, SetId)>;
@@ -116,10 +119,40 @@ impl<'p> Unroller<'p> {
             if members == ByteSet::EMPTY {
                 return None;
             }
-            known.extend((members != ByteSet::ALL).then(|| (cell, self.chart.twin.sets.sets.intern(members))));
+            let is_worth_it = members.count() <= FEW_VALUES || cell == SREG || precision.is_exact(point, cell);
+            known.extend(
+                (members != ByteSet::ALL && is_worth_it).then(|| (cell, self.chart.twin.sets.sets.intern(members))),
+            );
         }
         known.sort_unstable_by_key(|&(cell, _)| cell);
         Some(self.intern(known))
+    }
+
+    /// Vertices that together cover one. If it `is_vague`, they tell apart a few values of what is observed.
+    pub fn cases(&mut self, vertex: Vertex, is_vague: bool) -> Vec<Vertex> {
+        let mut cases = vec![self.known(vertex).clone()];
+        for (cell, mask) in self
+            .observed
+            .iter()
+            .filter(|_| is_vague)
+            .flat_map(|observed| observed.cells.iter().map(|&cell| (cell, observed.mask(cell))))
+            .collect::<Vec<_>>()
+        {
+            let members = self.chart.members(self.set_at(vertex, cell));
+            let values = members.masked(mask);
+            if cell != SREG && values.count() > 1 && cases.len() * values.count() <= MOST_CASES {
+                let sets = values.bytes().map(|value| {
+                    self.chart.twin.sets.sets.intern(members.intersection(Ternary::new(value, !mask).into()))
+                });
+                let with = |known: &Known, set| {
+                    let (before, after) =
+                        (known.iter().filter(|(own, _)| *own < cell), known.iter().filter(|(own, _)| *own > cell));
+                    before.copied().chain([(cell, set)]).chain(after.copied()).collect::<Known>()
+                };
+                cases = sets.flat_map(|set| cases.iter().map(move |known| with(known, set))).collect();
+            }
+        }
+        cases.into_iter().map(|known| Vertex { known: self.intern(known), ..vertex }).collect()
     }
 
     /// A vertex with what another precision needs.
@@ -343,7 +376,8 @@ impl<'p> Unroller<'p> {
         };
         let data = || operands.cells.iter().copied().filter(is_data);
         // The bytes of a number that is not just anything stay related by way of the carry.
-        let is_narrow = data().all(|cell| self.set_at(from, cell) != SetId::ALL);
+        let is_narrow =
+            data().all(|cell| self.set_at(from, cell) != SetId::ALL && precision.is_exact(from.point, cell));
         let needs_carry = point.ways.iter().any(|way| matches!(way.to, To::Point(next) if precision.needs.get(&next).is_some_and(|needs| needs.flags & C.mask() != 0)));
         let tested = point.hint.0 | if is_narrow && needs_carry { C.mask() } else { 0 };
         (tested, data().filter(|_| precision.level == Level::Values).collect())

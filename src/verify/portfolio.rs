@@ -198,6 +198,7 @@ impl<'p> Portfolio<'p> {
 
     pub fn rules_out_stops(&self) -> bool {
         self.refiners.iter().any(RefinementEngine::rules_out_stops)
+            || self.timekeeper.as_ref().is_some_and(|keeper| keeper.rules_out_stops)
     }
 
     /// That of the engine with the most states.

@@ -200,6 +200,7 @@ impl<'r> Replayer<'r> {
         let signals: Vec<Watch> = recording.watches.iter().cloned().chain(ports().filter(|_| with_waveform)).collect();
         signals.iter().for_each(|signal| signal.term.support(u128::MAX, &mut |cell, _| core.watch(cell)));
         core.watch(TWSR);
+        core.timing.iter_mut().for_each(|timing| timing.may_leap = true);
         let monitor = monitor.map(|(problem, goal)| {
             let observed = Observed::new(problem, [goal]);
             let watcher = Watcher::new(problem, &[goal], &observed, &mut core);
@@ -240,10 +241,10 @@ impl<'r> Replayer<'r> {
         let most =
             self.monitor.as_ref().map_or(unnoted.min(LONGEST_BURST), |(.., watcher)| watcher.burst_limit(unnoted));
         let most = if is_noted || self.stops[self.core.pc().index()] { 1 } else { most };
-        let (from, before) = (self.core.pc(), self.core.time());
+        let before = self.core.time();
         let Burst { steps, last: (pc, step) } = self.core.burst(self.program, most, &self.stops);
         if let Some((before, now)) = before.zip(self.core.time()).filter(|_| self.timed_since.is_some()) {
-            let place = if let Step::Interrupt(event) = step { self.program.handler(event) } else { from };
+            let place = if let Step::Interrupt(event) = step { self.program.handler(event) } else { pc };
             *self.replay.profile.entry(place).or_default() += now - before;
         }
         let index = index + steps - 1;
