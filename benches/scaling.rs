@@ -18,6 +18,7 @@ const IMAGES_IN_FOLDER: usize = 8;
 const MEMORY_INTERVAL: Duration = Duration::from_millis(10);
 /// The strategy stores a state for every instruction.
 const EXPLORE: [&str; 7] = ["--no-checks", "--strategy", "input", "--format", "json", "--timeout", "10min"];
+const CLOCK: [&str; 2] = ["--clock", "16MHz"];
 /// Both hold, so the whole space is built and checked.
 const INVARIANT: &str = "AG PORTB < 2";
 const LIVENESS: &str = "AG (PORTB == 0 -> AF PORTB == 1)";
@@ -174,26 +175,28 @@ impl Bench {
         Ok(())
     }
 
-    fn simulation(&self) -> Result<()> {
-        self.compile("busy", "-DROUNDS=100000", "busy.elf")?;
-        self.run(Command::new("avr-objcopy").args(["-O", "binary", "busy.elf", "busy.bin"]))?;
+    /// Replays the run of a program up to its setting PORTB.0, and has simavr take as many steps.
+    fn simulation(&self, program: &str, defines: &str, flags: &[&str]) -> Result<()> {
+        self.compile(program, defines, "run.elf")?;
+        self.run(Command::new("avr-objcopy").args(["-O", "binary", "run.elf", "run.bin"]))?;
         self.run(
             Command::new("gcc").arg("-O2").arg(source("tests/oracles/timed_run.c")).args(["-lsimavr", "-o", "simavr"]),
         )?;
-        let find = ["verify", "busy.elf", "--no-checks", "-p", "EF PORTB.0", "--traces", "traces", "--format", "json"];
-        let steps = self.run(&mut avr_tvar(&find))?.property()["trace"]["steps"].as_u64().context("no witness")?;
-        let mut traces = fs::read_dir(self.folder.path().join("traces"))?.flatten().map(|entry| entry.path());
-        let trace = traces.find(|path| path.extension().is_some_and(|extension| extension == "json"));
+        let traces = tempfile::tempdir()?;
+        let mut find =
+            avr_tvar(&["verify", "run.elf", "--no-checks", "-p", "EF PORTB.0", "--format", "json", "--traces"]);
+        find.arg(traces.path()).args(flags);
+        let steps = self.run(&mut find)?.property()["trace"]["steps"].as_u64().context("no witness")?;
+        let mut files = fs::read_dir(&traces)?.flatten().map(|entry| entry.path());
+        let trace = files.find(|path| path.extension().is_some_and(|extension| extension == "json"));
         let (mut replay, mut simavr) =
-            (avr_tvar(&["replay", "busy.elf"]), Command::new(self.folder.path().join("simavr")));
+            (avr_tvar(&["replay", "run.elf"]), Command::new(self.folder.path().join("simavr")));
         replay.arg(trace.context("no saved trace")?);
-        simavr.args(["busy.bin", &steps.to_string()]);
+        simavr.args(["run.bin", &steps.to_string()]);
         let [ours, theirs] = self.compare([replay, simavr])?;
-        let rate = steps as f64 / ours.seconds / 1e6;
-        println!(
-            "{:.1}x as fast as simavr over {steps} steps, at {rate:.0} million a second",
-            theirs.seconds / ours.seconds
-        );
+        let (gain, rate) = (theirs.seconds / ours.seconds, steps as f64 / ours.seconds / 1e6);
+        println!("{program} {defines} {}", flags.join(" "));
+        println!("  {gain:.1}x as fast as simavr over {steps} steps, at {rate:.0} million a second");
         Ok(())
     }
 }
@@ -201,7 +204,11 @@ impl Bench {
 fn main() -> Result<()> {
     let bench = Bench { folder: tempfile::tempdir()? };
     bench.firmware_size()?;
-    bench.simulation()?;
+    bench.simulation("busy", "-DROUNDS=100000", &[])?;
+    bench.simulation("busy", "-DROUNDS=100000", &CLOCK)?;
+    for wait in ["-DWAIT_ON_CYCLES", "-DWAIT_ON_TICKS", "-DWAIT_ON_COUNTER"] {
+        bench.simulation("blink", wait, &CLOCK)?;
+    }
     bench.states_and_threads()?;
     bench.wide_frontier()?;
     bench.folder_of_images()

@@ -9,6 +9,7 @@ use super::{Event, EventSet, Machine};
 /// Entering a handler takes so many cycles, and as many again from sleep.
 pub const ENTRY_CYCLES: u64 = 4;
 pub const LONGEST_INSTRUCTION: u64 = 4;
+pub const LONGEST_WAKE_UP: u64 = 16 * 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Clock {

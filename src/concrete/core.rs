@@ -97,7 +97,7 @@ pub struct Core<B, O> {
     pub dropped: Option<Dropped>,
     /// Only with a clock.
     pub timing: Option<Box<Timing<B>>>,
-    /// How often a watched cell has got another value.
+    /// How often something that is watched has changed.
     pub(super) watched_changes: u64,
 }
 

@@ -10,8 +10,8 @@ use crate::chip::clock::ENTRY_CYCLES;
 use crate::chip::hidden::ASLEEP;
 use crate::chip::registers::UDR0;
 use crate::chip::{
-    self, Access, Cell, Clock, Clockwork, Dropped, Event, EventSet, Instruction, Machine, Model, Pc, Program, Question,
-    Requests, Step, Unmodelled, interrupts,
+    self, Access, Cell, Clock, Clockwork, Dropped, Event, EventSet, FLASH_WORDS, Instruction, Machine, Model, Pc,
+    Program, Question, Requests, Step, Unmodelled, interrupts,
 };
 use crate::code::Countdown;
 use crate::problem::{Site, Source};
@@ -34,15 +34,17 @@ struct Cost {
 #[derive(Clone)]
 pub struct Timing<B> {
     pub clockwork: Clockwork,
-    costs: Arc<[Cost]>,
+    costs: Arc<[Cost; FLASH_WORDS as usize]>,
     /// The events that the program would notice without an interrupt.
     polled: EventSet,
     /// The low levels that request an interrupt, until it is served.
     held: EventSet,
+    /// The next step is the watchdog's reset, or the last one has been.
     bites: bool,
+    is_in_reset: bool,
     steps: u64,
     idleness: Idleness<B>,
-    /// Nobody needs to see the places that an idle round goes through.
+    /// Whoever needs to see a place that an idle round goes through counts that as a change.
     pub may_leap: bool,
     /// The ticks of the last step.
     pub last_step: u64,
@@ -85,11 +87,12 @@ impl<B: RunValue> Timing<B> {
         let polled = Event::interrupts().filter(|event| read.contains(&event.vector().flag.cell));
         Self {
             clockwork: Clockwork::new(clock),
-            costs: program.locations().map(cost).collect(),
+            costs: Arc::new(std::array::from_fn(|word| cost(Pc::new(word as u16)))),
             polled: polled
                 .fold(EventSet::of(&[Event::USART_RX, Event::SPI_STC, Event::TWI]), |all, event| all | event.into()),
             held: EventSet::NONE,
             bites: false,
+            is_in_reset: false,
             steps: 0,
             idleness: Idleness::new(),
             may_leap: false,
@@ -104,10 +107,13 @@ impl<B: RunValue> Timing<B> {
 impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
     pub fn step(&mut self, program: &Program) -> Step {
         let (pc, started, was_asleep) = (self.pc(), self.timing.clockwork.ticks(), self.test(ASLEEP));
+        if std::mem::take(&mut self.timing.is_in_reset) {
+            self.timing.clockwork.start_up();
+        }
         let step = if std::mem::take(&mut self.timing.bites) && self.core.stop().is_none() {
             chip::watchdog_reset(self, program);
             self.timing.clockwork.reset();
-            self.timing.held = EventSet::NONE;
+            (self.timing.held, self.timing.is_in_reset) = (EventSet::NONE, true);
             Step::WatchdogReset
         } else {
             chip::step(self, program)
@@ -127,8 +133,8 @@ impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
             }
             Step::Interrupt(_) => _ = self.elapse(ENTRY_CYCLES),
             Step::Sleep if self.test(ASLEEP) => self.sleep(),
-            Step::Sleep | Step::WatchdogReset => _ = self.elapse(1),
-            Step::Stopped => {}
+            Step::Sleep => _ = self.elapse(1),
+            Step::WatchdogReset | Step::Stopped => {}
         }
         (self.timing.last_step, self.timing.steps) = (self.timing.clockwork.ticks() - started, self.timing.steps + 1);
         step
@@ -228,27 +234,27 @@ impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
     /// Takes the plain instructions of a burst, and returns the last with its cycles.
     #[inline(always)]
     fn run(&mut self, program: &Program, leg: &mut Leg, stops: &Stops, appointment: Option<Pc>) -> (Pc, u64) {
-        let mut pc = self.pc();
+        let (mut pc, mut own) = (self.pc(), *leg);
         self.core.begin_burst();
         loop {
-            let cost = self.timing.costs.get(pc.index()).copied().unwrap_or(Cost { cycles: [1; 2], is_special: false });
+            let cost = self.timing.costs[pc.index() % FLASH_WORDS as usize];
             if cost.is_special {
-                self.count_down(program, leg, stops);
+                own = self.count_down(program, own, stops);
             }
             let next = chip::calm_step(self, program, pc);
-            let cycles = if cost.is_special {
+            let cycles = u64::from(if cost.is_special {
                 chip::cycles(self, program, pc)
             } else {
                 cost.cycles[usize::from(next != pc.offset(1))]
-            };
-            leg.steps += 1;
-            let is_over =
-                leg.steps >= leg.most || leg.cycles + u64::from(cycles) >= leg.limit || Some(next) == appointment;
-            if is_over || stops[next.index() % stops.len()] || self.core.has_ended_burst() {
-                return (pc, cycles.into());
+            });
+            own.steps += 1;
+            let is_over = (own.steps >= own.most) | (own.cycles + cycles >= own.limit) | (Some(next) == appointment);
+            if is_over | stops[next.index() % stops.len()] | self.core.has_ended_burst() {
+                *leg = own;
+                return (pc, cycles);
             }
-            self.timing.clockwork.pass(cycles.into());
-            (leg.cycles, pc) = (leg.cycles + u64::from(cycles), next);
+            self.timing.clockwork.pass_awake(cycles);
+            (own.cycles, pc) = (own.cycles + cycles, next);
         }
     }
 
@@ -262,14 +268,15 @@ impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
     }
 
     #[inline(never)]
-    fn count_down(&mut self, program: &Program, leg: &mut Leg, stops: &Stops) {
-        let Some(countdown) = Countdown::at(program, self.pc()) else { return };
+    fn count_down(&mut self, program: &Program, mut leg: Leg, stops: &Stops) -> Leg {
+        let Some(countdown) = Countdown::at(program, self.pc()) else { return leg };
         let is_known = countdown.counter.iter().all(|&cell| self.core.peek(cell).unknown() == 0);
         if is_known && countdown.addresses(self.pc()).all(|pc| !stops[pc.index()]) {
             let rounds = countdown.rounds(|cell| self.core.peek(cell).min());
-            let left = rounds - self.leap(leg, rounds, (countdown.steps, countdown.cycles));
+            let left = rounds - self.leap(&mut leg, rounds, (countdown.steps, countdown.cycles));
             countdown.counter.iter().zip(left.to_le_bytes()).for_each(|(&cell, byte)| self.set(cell, byte.into()));
         }
+        leg
     }
 
     /// Leaps ahead if the run is back in the state of a while ago, and says where the burst is to end.
@@ -287,7 +294,7 @@ impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
         }
         let (place, latest) = self.timing.idleness.appointment();
         // A countdown is no idle round, and has a leap of its own.
-        if !self.timing.costs.get(self.pc().index()).is_some_and(|cost| cost.is_special) {
+        if !self.timing.costs[self.pc().index()].is_special {
             leg.most = leg.most.min(latest.saturating_sub(steps).max(leg.steps + 1));
         }
         place

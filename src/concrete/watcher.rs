@@ -38,7 +38,7 @@ impl Watcher {
         core: &mut Core<B, O>,
     ) -> Self {
         observed.cells.iter().chain([&hidden::STOP]).for_each(|&cell| core.watch(cell));
-        core.timing.iter_mut().for_each(|timing| timing.may_leap = !observed.uses_pc());
+        core.timing.iter_mut().for_each(|timing| timing.may_leap = true);
         let deadlines = |&goal: &GoalId| {
             (0..problem.goals[goal].deadlines().len()).map(move |index| (goal, index, Stopwatch::default()))
         };
@@ -114,6 +114,7 @@ impl Watcher {
         core: &mut Core<B, O>,
         mut violated: impl FnMut(GoalId),
     ) {
+        core.watched_changes += u64::from(self.class != observed.class(core.pc()));
         self.class = observed.class(core.pc());
         self.seen.clear();
         self.seen.extend(sight(observed, core));

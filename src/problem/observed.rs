@@ -40,10 +40,6 @@ impl Observed {
         Self { atoms, cells: cells.into_iter().collect(), masks, classes }
     }
 
-    pub fn uses_pc(&self) -> bool {
-        !self.classes.is_empty()
-    }
-
     #[inline(always)]
     pub fn mask(&self, cell: Cell) -> u8 {
         self.masks[cell.index() % CELLS]

@@ -48,6 +48,8 @@ const CALM_GAP: u64 = 1000;
 const CALM_DISTANCE: u64 = 1 << 24;
 /// Short runs find most of what they ever will early. With each so many of their steps, marathons get one more share.
 const EARLY_STEPS: u64 = 1 << 23;
+/// With a clock nothing can hurry a tick, so marathons start with so many shares.
+const CLOCKED_SHARE: u64 = 4;
 /// The most chances between two events, from a storm of interrupts to hardly any.
 const GAPS: [u64; 8] = [0, 1, 3, 10, 30, 100, 1000, 100_000];
 /// What memory holds at power-on: the two extremes, and a mix of bits.
@@ -179,10 +181,11 @@ impl<'p> Simulator<'p> {
             [SPL, SPH].into_iter().filter(|_| self.measures_stack).for_each(|half| core.watch(half));
             self.corpus.push(Run { core, patrol: self.patrols.as_ref().map(Patrols::start), watcher, seen_news_at: 0 });
         }
-        let steady = [u64::MAX, 0].map(|gap| (Pace::Steady(gap), u64::MAX));
+        // With a clock, a run without events from outside is one of the calm ones.
+        let steady = [u64::MAX, 0].into_iter().skip(self.is_clocked().into()).map(|gap| (Pace::Steady(gap), u64::MAX));
         let distance = if self.is_clocked() { u64::MAX } else { CALM_DISTANCE };
         let calm = World::CALM.map(|world| (Pace::Calm(CALM_GAP, world), distance));
-        for (pace, distance) in steady.into_iter().chain(calm) {
+        for (pace, distance) in steady.chain(calm) {
             let run = self.branch(0, pace);
             self.marathons.push(Marathon { run, distance, nanos: 0 });
         }
@@ -380,7 +383,8 @@ impl Engine for Simulator<'_> {
         }
         self.granted += budget;
         while self.cost() < self.granted && self.can_advance(open) {
-            let marathon_share = (self.short_steps / EARLY_STEPS).max(1);
+            let marathon_share =
+                (self.short_steps / EARLY_STEPS).max(if self.is_clocked() { CLOCKED_SHARE } else { 1 });
             if self.is_time_to_steer() {
                 self.steer()?
             } else if self.marathons.is_empty() || self.marathon_steps / marathon_share >= self.short_steps {

@@ -209,11 +209,10 @@ impl Bounds<'_> {
             Some(counts) => graph.whole().leading_to(|vertex| counts(graph.point(vertex))),
             None => graph.whole(),
         };
-        let lost = graph.edges.iter().find(|edge| edge.way.to == To::Lost);
-        if let Some(edge) = lost {
+        let (spent, path) = self.through(graph, &part, followed, Some(graph.starts))?;
+        if let Some(edge) = graph.edges.iter().find(|edge| edge.way.to == To::Lost) {
             return Err(Blame::Fault(self.unroller.chart.points[graph.point(edge.source)].pc));
         }
-        let (spent, path) = self.through(graph, &part, followed, Some(graph.starts))?;
         let (cycles, unpaced) = self.with_handlers(spent, graph.points(&part), followed)?;
         let slowdown = self.slowdowns(graph.points(&part))[1];
         Ok(Bound {

@@ -8,7 +8,8 @@ use super::rates::Since;
 use super::stamps::Stamp;
 use super::unroll::{Move, Unroller};
 use super::waits::{Shape, Wait};
-use crate::chip::clock::ENTRY_CYCLES;
+use crate::chip::clock::{ENTRY_CYCLES, LONGEST_WAKE_UP};
+use crate::chip::hidden::TASK_TOP;
 use crate::chip::registers::{I, WDE, WDIE, WDTCSR};
 use crate::chip::{self, Access, Cadence, Cell, Clock, Event, Pc};
 use crate::deadline::Deadline;
@@ -78,8 +79,9 @@ impl<'p> Bounds<'p> {
     ) -> Result<Self, Blame> {
         let mut chart = Chart::new(m, proof, max_bytes / 2 / BYTES_PER_POINT, deadline)?;
         let asleep = chart.settings_of((0..chart.points.len()).filter(|&point| chart.points[point].may_be_asleep));
-        let start_ups =
-            asleep.into_iter().flat_map(|setting| chart.ask(setting, |m| chip::wake_up_cycles(m)).unwrap_or_default());
+        let start_ups = asleep
+            .into_iter()
+            .flat_map(|setting| chart.ask(setting, |m| chip::wake_up_cycles(m)).unwrap_or(vec![LONGEST_WAKE_UP]));
         let wake_up = start_ups.max().map_or(0, |cycles| cycles + ENTRY_CYCLES);
         let (unroller, most_vertices) = (Unroller::new(chart, wake_up), max_bytes / 2 / BYTES_PER_VERTEX);
         let (memory, [is_cut_short, has_used_frozen, is_thorough]) = Default::default();
@@ -142,25 +144,32 @@ impl<'p> Bounds<'p> {
     /// The calls of a function that find SP at one place.
     fn call(&mut self, entries: &[PointId], (routine, sp): (RoutineId, u16), enough: u64) -> Result<Bound, Blame> {
         let chart = &self.unroller.chart;
-        let mut is_call = vec![false; chart.points.len()];
-        // A loop may lead back to the first instruction, which is no new call.
-        let is_outside = |point: &&super::chart::Point| {
-            point.sp > sp || !matches!(chart.program.at(point.pc), chip::Instruction::Branch { .. })
-        };
-        chart
-            .points
-            .iter()
-            .filter(is_outside)
-            .flat_map(|point| &point.ways)
-            .filter_map(Way::target)
-            .for_each(|point| is_call[point] = true);
         let is_own = |&point: &PointId| (chart.points[point].routine, chart.points[point].sp) == (routine, sp);
-        let (called, others): (Vec<PointId>, Vec<PointId>) =
-            entries.iter().copied().filter(is_own).partition(|&point| is_call[point]);
-        let is_end = |unroller: &Unroller, (_, target): &Move| {
-            target.is_some_and(|target| !target.is_in_handler() && unroller.chart.points[target.point].sp > sp)
+        let entries: BTreeSet<PointId> = entries.iter().copied().filter(is_own).collect();
+        let room = |chart: &Chart, point| [TASK_TOP, TASK_TOP.next()].map(|half| chart.set_at(point, half));
+        let own_room = entries.first().map(|&entry| room(chart, entry));
+        let has_left =
+            |chart: &Chart, point: PointId| chart.points[point].sp > sp && Some(room(chart, point)) == own_room;
+        let (mut is_inside, mut pending) = (vec![false; chart.points.len()], Vec::from_iter(entries.iter().copied()));
+        while let Some(point) = pending.pop() {
+            if !has_left(chart, point) && !std::mem::replace(&mut is_inside[point], true) {
+                pending.extend(chart.points[point].ways.iter().filter_map(Way::target));
+            }
+        }
+        // A loop may lead back to the first instruction, which is no new call.
+        let is_loop = |point: PointId| {
+            is_inside[point] && matches!(chart.program.at(chart.points[point].pc), chip::Instruction::Branch { .. })
         };
-        self.longest(&Stretch::new(if called.is_empty() { others } else { called }, &is_end), enough)
+        let arrivals =
+            (0..chart.points.len()).filter(|&point| !is_loop(point)).flat_map(|point| &chart.points[point].ways);
+        let called = arrivals
+            .filter_map(Way::target)
+            .chain(chart.routines[routine].entries.iter().copied())
+            .filter(|point| entries.contains(point));
+        let is_end = |unroller: &Unroller, (_, target): &Move| {
+            target.is_some_and(|target| !target.is_in_handler() && has_left(&unroller.chart, target.point))
+        };
+        self.longest(&Stretch::new(called.collect::<BTreeSet<PointId>>(), &is_end), enough)
     }
 
     fn interrupts_off(&mut self, enough: u64) -> Vec<Result<Bound, Blame>> {

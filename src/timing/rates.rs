@@ -8,7 +8,8 @@ use super::longest::{Bound, Spent, Stretch};
 use super::measures::Bounds;
 use super::unroll::{Move, Unroller};
 use crate::chip::clock::{ENTRY_CYCLES, LONGEST_INSTRUCTION, slowdown};
-use crate::chip::registers::UDR0;
+use crate::chip::hidden::SHIELDED;
+use crate::chip::registers::{I, UDR0};
 use crate::chip::{self, Access, Cadence, Event, EventSet, RequestKind, interrupts};
 use crate::problem::Blame;
 use std::collections::BTreeMap;
@@ -117,6 +118,10 @@ impl Bounds<'_> {
         };
         let (mut pending, mut seen) = (chart.routines[routine].entries.clone(), rustc_hash::FxHashSet::default());
         while let Some(point) = pending.pop() {
+            // Until then the request stands, and would be served again at once.
+            if chart.may_be_set(point, I) && !chart.is_set(point, SHIELDED) {
+                return false;
+            }
             for way in chart.points[point].ways.iter().filter(|way| way.access != Some(access)) {
                 let To::Point(next) = way.to else { return false };
                 pending.extend(seen.insert(next).then_some(next));

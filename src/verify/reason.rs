@@ -105,11 +105,15 @@ pub fn unbounded(image: &Image, clock: Option<&Clock>, blame: Blame) -> String {
     match blame {
         Blame::Loop(pc) => format!("no bound was found for the loop {}", locate(image, pc)),
         Blame::Fault(pc) => format!("a run may stop, restart or change its stack {}", locate(image, pc)),
-        Blame::Unpaced(event) if PACED.contains(&event) => format!(
-            "{name} may come too often; say how far apart its requests are with `min-interval = {{ {name} = \"1ms\" }}` \
+        Blame::Unpaced(event)
+            if PACED.contains(&event) && clock.is_none_or(|clock| clock.min_interval(event).is_none()) =>
+        {
+            format!(
+                "{name} may come too often; say how far apart its requests are with `min-interval = {{ {name} = \"1ms\" }}` \
              under `[assume]`",
-            name = event.name()
-        ),
+                name = event.name()
+            )
+        }
         Blame::Unpaced(event) => format!("{} may come too often, or is retimed while it runs", event.name()),
         Blame::Size => "the loops have too many rounds to be counted within the memory limit".to_owned(),
         Blame::Watchdog => "the watchdog could not be shown to be fed in time".to_owned(),

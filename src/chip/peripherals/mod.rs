@@ -337,9 +337,19 @@ pub fn acknowledge<M: Machine>(m: &mut M, event: Event) {
     }
 }
 
+/// For each I/O address, the events that have their flag there.
+static FLAGGED: [EventSet; 0x100] = {
+    let (mut table, mut index) = ([EventSet::NONE; _], 0);
+    while index < VECTORS.len() {
+        table[VECTORS[index].flag.cell.index()].0 |= 2 << index;
+        index += 1;
+    }
+    table
+};
+
 /// The events whose flags are among the given bits of a register.
 fn flagged_in(cell: Cell, mask: u8) -> impl Iterator<Item = Event> {
-    Event::interrupts().filter(move |event| event.vector().flag.cell == cell && event.vector().flag.mask() & mask != 0)
+    FLAGGED[cell.index() % FLAGGED.len()].iter().filter(move |event| event.vector().flag.mask() & mask != 0)
 }
 
 /// Settles the flags among some bits of a register that are not set yet.

@@ -6,6 +6,7 @@ use super::notice;
 use super::timer::{TIMER0, TIMER1, TIMER2};
 use super::timer_registers::retime;
 use super::{Write, adc, external, restart, timer_async, window};
+use crate::chip::clock::LONGEST_WAKE_UP;
 use crate::chip::hidden::{ASLEEP, FACTORY_CALIBRATION, RECALIBRATED};
 use crate::chip::registers::*;
 use crate::chip::{Dropped, Event, EventSet, Machine, Program, Question, Stop, Unmodelled};
@@ -85,12 +86,21 @@ pub fn has_stopped_clocks<M: Machine>(m: &mut M) -> bool {
     m.test(ASLEEP) && sleep_mode(m) != Some(SleepMode::Idle)
 }
 
+/// Whether a peripheral goes on with a task in a sleep mode that stops the I/O clock.
+pub fn keeps_working<M: Machine>(m: &mut M, task: Event) -> bool {
+    match task {
+        Event::ADC => sleep_mode(m) == Some(SleepMode::AdcNoiseReduction),
+        Event::TIMER2_UPDATE => sleep_mode(m) != Some(SleepMode::PowerDown),
+        _ => matches!(task, Event::EE_READY | Event::SPM_READY),
+    }
+}
+
 /// The cycles that the clock needs to start again after the sleep mode, with the Uno's crystal and fuses.
 pub fn wake_up_cycles<M: Machine>(m: &mut M) -> u64 {
     match sleep_mode(m) {
         Some(SleepMode::Idle | SleepMode::AdcNoiseReduction) => 0,
         _ if m.test(SM2) => 6,
-        _ => 16 * 1024,
+        _ => LONGEST_WAKE_UP,
     }
 }
 

@@ -52,7 +52,13 @@ pub fn cadence<M: Machine>(m: &mut M, clock: &Clock, event: Event) -> Option<Cad
 
 fn of_source<M: Machine>(m: &mut M, clock: &Clock, event: Event) -> Option<Cadence> {
     let never = |cadence| Cadence { longest: u64::MAX, first: u64::MAX, ..cadence };
-    let vouched = clock.min_interval(event).filter(|_| is_from_outside(m, event) && m.resolve(EDGES_DUE, 0xFF) == 0);
+    if Owner::of_event(event).is_gated(m) {
+        return None;
+    }
+    // The program can drive a pin itself.
+    let is_foreign =
+        |m: &mut M| is_from_outside(m, event) && m.resolve(EDGES_DUE, 0xFF) == 0 && outlook(m, event) != Outlook::Sure;
+    let vouched = clock.min_interval(event).filter(|_| is_foreign(m));
     if let Some(ticks) = vouched {
         let burst = if event == Event::USART_RX { RECEIVER_FRAMES + 1 } else { Cadence::USUAL_BURST };
         return Some(never(Cadence { burst, ..Span::exactly(ticks >> slowdown(m)).into() }));

@@ -230,6 +230,8 @@ impl Timer {
             .any(|(&own, level)| own == event && mode.top != Top::Register(level));
         let first = first + if is_compare { period } else { 0 };
         let is_twice = mode.is_dual_slope && self.events[..2].contains(&event);
+        // A value that is still in the buffer can bring the second event early.
+        let is_buffered = mode.is_pwm && (is_compare || (mode.top != Top::Max && m.test(self.old_top())));
         let [fast, slow] = match self.has_crystal(m) {
             true if m.test(EXCLK) => return None,
             true => [0, 1].map(|more| (clock.hertz >> slowdown(m)) / CRYSTAL_HERTZ + more),
@@ -237,7 +239,7 @@ impl Timer {
         };
         Some(Cadence {
             shortest: (period * prescaler * fast) >> u8::from(is_twice),
-            burst: Cadence::USUAL_BURST + u64::from(is_twice),
+            burst: Cadence::USUAL_BURST + u64::from(is_twice) + u64::from(is_buffered),
             longest: period.max(1) * prescaler * slow,
             first: (first + 1) * prescaler * slow,
         })

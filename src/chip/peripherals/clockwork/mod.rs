@@ -7,6 +7,7 @@
 
 mod counter;
 mod serial;
+mod task;
 mod timers;
 
 use super::ports::Port;
@@ -16,6 +17,7 @@ use crate::chip::clock::{Clock, slowdown};
 use crate::chip::registers::*;
 use crate::chip::{Access, Event, EventSet, Machine};
 use serial::Serial;
+use task::Task;
 use timers::Timers;
 
 /// What a peripheral has been set to do, and ends after a while.
@@ -56,14 +58,14 @@ pub struct Clockwork {
     time: Time,
     timers: Timers,
     serial: Serial,
-    /// The ticks at which each task ends, from which each event from outside can come, and of the last feed.
-    ends: [Option<u64>; TASKS.len()],
+    /// In ticks: the tasks, from when each event from outside can come, and the last feed.
+    tasks: [Option<Task>; TASKS.len()],
     allowed: [u64; OUTSIDE.len()],
     fed: Option<u64>,
     is_watchdog_written: bool,
     has_converted: bool,
-    /// The cycles to the next event, and whether they have to be worked out again.
-    calm: u64,
+    /// The cycle of the next event, which deep sleep brings nearer, and whether it has to be worked out again.
+    due: u64,
     pub is_stirred: bool,
     /// The cycles for which the instruction in hand halts the core.
     halt: u64,
@@ -96,12 +98,12 @@ impl Clockwork {
             time: Time { hertz: clock.hertz, cycles: 0, is_stopped: false, epoch: (0, 0), slowdown: 0 },
             timers: Timers::default(),
             serial: Serial::default(),
-            ends: Default::default(),
+            tasks: Default::default(),
             allowed: Default::default(),
             fed: None,
             is_watchdog_written: false,
             has_converted: false,
-            calm: 0,
+            due: 0,
             is_stirred: true,
             halt: 0,
             is_stale_byte: false,
@@ -124,7 +126,7 @@ impl Clockwork {
 
     #[inline]
     pub fn calm_cycles(&self) -> u64 {
-        self.calm
+        self.due.saturating_sub(self.time.cycles)
     }
 
     /// Whether frames have come in that the registers do not show yet.
@@ -134,12 +136,17 @@ impl Clockwork {
 
     #[inline]
     pub fn pass(&mut self, cycles: u64) {
-        self.calm = self.calm.saturating_sub(cycles);
         if self.time.is_stopped {
-            self.time.epoch.1 += cycles << self.time.slowdown
+            (self.time.epoch.1, self.due) =
+                (self.time.epoch.1 + self.ticks_in(cycles), self.due.saturating_sub(cycles));
         } else {
-            self.time.cycles += cycles
+            self.pass_awake(cycles);
         }
+    }
+
+    #[inline(always)]
+    pub fn pass_awake(&mut self, cycles: u64) {
+        self.time.cycles += cycles;
     }
 
     #[inline]
@@ -149,9 +156,14 @@ impl Clockwork {
 
     /// Stops the peripherals and starts them afresh. The outside world and the time go on.
     pub fn reset(&mut self) {
-        let ticks = self.ticks() + START_UP_MICROS * self.clock.hertz / 1_000_000;
+        let ticks = self.ticks();
         *self = Self { allowed: self.allowed, ..Self::new(&self.clock) };
         self.time.epoch.1 = ticks;
+    }
+
+    /// The time between a reset and the first instruction passes.
+    pub fn start_up(&mut self) {
+        self.time.epoch.1 += START_UP_MICROS * self.clock.hertz / 1_000_000;
     }
 
     /// Lets the counters catch up with the flags that are set already, before those can be cleared.
@@ -222,9 +234,15 @@ impl Clockwork {
         }
         let due = self.serial.take_due(m, &self.time).or_else(|| self.ended_task(m));
         if due.is_none() {
-            let ticks = self.ends.into_iter().chain([time_out]).flatten().map(|tick| self.time.cycles_to_tick(tick));
+            let ticks = self
+                .tasks
+                .into_iter()
+                .map(|task| task?.end())
+                .chain([time_out])
+                .flatten()
+                .map(|tick| self.time.cycles_to_tick(tick));
             let next = ticks.chain(self.timers.next(m, &self.time)).chain(self.serial.next(&self.time)).min();
-            (self.calm, self.is_stirred) = (next.unwrap_or(u64::MAX), false);
+            (self.due, self.is_stirred) = (self.time.cycles.saturating_add(next.unwrap_or(u64::MAX)), false);
         }
         due
     }
@@ -240,15 +258,28 @@ impl Clockwork {
 
     fn ended_task<M: Machine>(&mut self, m: &mut M) -> Option<Event> {
         self.has_converted &= m.test(ADEN);
+        let now = self.ticks();
         for (index, event) in TASKS.into_iter().enumerate() {
-            let cycles = self.task_cycles(m, event);
-            self.ends[index] = cycles.map(|cycles| self.ends[index].unwrap_or(self.time.after(cycles)));
-            if self.ends[index].take_if(|&mut end| end <= self.time.ticks()).is_some() {
+            let Some(whole) = self.task_cycles(m, event).map(|cycles| self.ticks_in(cycles)) else {
+                self.tasks[index] = None;
+                continue;
+            };
+            let is_paused = self.time.is_stopped && !power::keeps_working(m, event);
+            let task = self.tasks[index]
+                .unwrap_or_else(|| Task::new(now, whole, self.ticks_in(self.wait_for_start(m, event))));
+            self.tasks[index] = Some(task.paced(now, whole, is_paused));
+            if self.tasks[index].take_if(|task| task.end() == Some(now)).is_some() {
                 self.has_converted |= event == Event::ADC;
                 return Some(event);
             }
         }
         None
+    }
+
+    /// A conversion starts with an edge of the ADC's clock, as one that follows another by itself does anyway.
+    fn wait_for_start<M: Machine>(&self, m: &mut M, event: Event) -> u64 {
+        let clock = adc::clock_cycles(m);
+        if event != Event::ADC || (m.test(ADATE) && self.has_converted) { 0 } else { clock - self.time.cycles % clock }
     }
 
     /// What a task takes, if it is under way.
@@ -257,20 +288,15 @@ impl Clockwork {
             return None;
         }
         match event {
-            Event::ADC if m.test(ADSC) => {
-                let clock = adc::clock_cycles(m);
-                // One that follows another at once starts on the same edge of the ADC's clock.
-                let wait = if m.test(ADATE) && self.has_converted { 0 } else { clock - self.time.cycles % clock };
-                Some(adc::conversion(m, !self.has_converted).usual + wait)
-            }
+            Event::ADC if m.test(ADSC) => Some(adc::conversion(m, !self.has_converted).usual),
             Event::EE_READY => Some(eeprom::write_time(m, &self.clock).usual),
             Event::SPM_READY => Some(flash::write_time(m, &self.clock).usual),
             Event::TIMER2_UPDATE if !m.test(EXCLK) => {
                 Some(self.clock.span(m, timer_async::UPDATE_MICROS, [0; 2]).usual)
             }
-            Event::SPI_STC if !self.time.is_stopped => Some(spi::transfer(m).usual),
+            Event::SPI_STC => Some(spi::transfer(m).usual),
             Event::TWI if outlook(m, Event::TWI_STOP) != Outlook::Never => None,
-            Event::TWI | Event::TWI_STOP if !self.time.is_stopped => twi::action_cycles(m),
+            Event::TWI | Event::TWI_STOP => twi::action_cycles(m),
             _ => None,
         }
     }
@@ -282,7 +308,7 @@ impl Clockwork {
             (wanted & audible).contains(event)
                 && from <= self.ticks()
                 && match event {
-                    Event::USART_RX => self.serial.can_receive(m, &self.time),
+                    Event::USART_RX => self.serial.can_receive(&self.time),
                     _ => {
                         !m.test(event.vector().flag)
                             && outlook(m, event) == Outlook::Possible

@@ -3,6 +3,8 @@
 //! Invariant: `waiting` counts the frames that have come in and have not been read, the one that RXC shows among them.
 
 use super::Time;
+use super::task::Task;
+use crate::chip::clock::Span;
 use crate::chip::peripherals::schedule::RECEIVER_FRAMES;
 use crate::chip::peripherals::{Outlook, outlook, usart};
 use crate::chip::registers::{PRUSART0, RXC0, RXEN0};
@@ -10,10 +12,9 @@ use crate::chip::{Event, Machine};
 
 #[derive(Clone, Default)]
 pub struct Serial {
-    /// The cycle at which the shifter is empty again.
-    sent: Option<u64>,
-    /// From when on the next frame can have come in.
-    listening: Option<u64>,
+    /// In cycles: the frame in the shifter, and the earliest that can come in next.
+    sending: Option<Task>,
+    listening: Option<Task>,
     pub waiting: u64,
     /// A bit for each of those, the oldest lowest, that says that a frame has been lost before it.
     overruns: u8,
@@ -24,34 +25,41 @@ pub struct Serial {
 impl Serial {
     /// The event that the state of the USART calls for now, if there is one.
     pub fn take_due<M: Machine>(&mut self, m: &mut M, time: &Time) -> Option<Event> {
+        let (now, is_paused) = (time.cycles, m.test(PRUSART0));
         if !m.test(RXEN0) {
             (self.listening, self.waiting, self.overruns) = (None, 0, 0);
-        } else if self.listening.is_none() {
-            self.listening = usart::received_frame(m).map(|frame| time.cycles + frame.usual);
         } else if self.waiting > 0 && outlook(m, Event::USART_RX) != Outlook::Never {
             return Some(Event::USART_RX);
+        } else {
+            let paced = |frame: Span| {
+                self.listening.unwrap_or(Task::new(now, frame.usual, 0)).paced(now, frame.usual, is_paused)
+            };
+            self.listening = usart::received_frame(m).map(paced);
         }
-        if self.sent.is_some_and(|end| end > time.cycles) {
+        let (frame, planned) = (usart::sent_frame(m)?.usual, self.sending.and_then(Task::end));
+        self.sending =
+            self.sending.map(|task| task.paced(now, frame, is_paused)).filter(|task| task.end() != Some(now));
+        if self.sending.is_some() {
             return None;
         }
-        let start = self.sent.take();
         if outlook(m, Event::USART_UDRE) == Outlook::Sure {
-            self.sent = Some(start.unwrap_or(time.cycles) + usart::sent_frame(m)?.usual);
+            // It follows the frame before without a gap.
+            self.sending = Some(Task::new(planned.map_or(now, |end| end.min(now)), frame, 0));
             return Some(Event::USART_UDRE);
         }
         (outlook(m, Event::USART_TX) == Outlook::Sure).then_some(Event::USART_TX)
     }
 
     pub fn next(&self, time: &Time) -> Option<u64> {
-        time.cycles_to(self.sent?)
+        time.cycles_to(self.sending?.end()?)
     }
 
-    pub fn can_receive<M: Machine>(&self, m: &mut M, time: &Time) -> bool {
-        !m.test(PRUSART0) && self.listening.is_some_and(|from| from <= time.cycles)
+    pub fn can_receive(&self, time: &Time) -> bool {
+        self.listening.and_then(Task::end).is_some_and(|from| from <= time.cycles)
     }
 
     pub fn receive<M: Machine>(&mut self, m: &mut M, time: &Time) {
-        self.listening = usart::received_frame(m).map(|frame| time.cycles + frame.usual);
+        self.listening = usart::received_frame(m).map(|frame| Task::new(time.cycles, frame.usual, 0));
         if self.waiting == RECEIVER_FRAMES {
             self.overruns |= 1 << (RECEIVER_FRAMES - 1);
         } else {
