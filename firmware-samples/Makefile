@@ -1,6 +1,6 @@
 # Builds the samples and verifies each against the spec beside it.
 
-TWINS := calibration landing_gear lost_update sleep_race torn_read
+TWINS := calibration landing_gear lost_update pump sleep_race torn_read
 IMAGES := $(addsuffix .elf,echo factorial $(TWINS) $(addsuffix _mended,$(TWINS)))
 
 CC := avr-gcc

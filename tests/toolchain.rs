@@ -2,52 +2,15 @@
 
 mod common;
 
-use common::{Output, PROGRAM, SIGNS, compile, files_in, folder_with, last_property, run, run_in};
+use common::{Output, PROGRAM, SIGNS, compile, folder_with, last_property, run, run_in};
 use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-/// A case says in comments how it is built and what holds, with `BUG` set to 0 and to 1. The verdicts are
-/// model-labelled, by reasoning from the datasheet.
-fn check_case(source: &Path, level: &str, has_bug: bool) {
-    let (text, image) = (fs::read_to_string(source).unwrap(), tempfile::NamedTempFile::new().unwrap());
-    compile(source, &[level, &format!("-DBUG={}", u8::from(has_bug))], image.path());
-    let notes: Vec<(&str, &str)> = text.lines().filter_map(|line| line.strip_prefix("// ")?.split_once(": ")).collect();
-    let fault = notes.iter().find(|(key, _)| has_bug && *key == "check fails if BUG").map(|&(_, check)| check);
-    let claims: Vec<_> = notes
-        .iter()
-        .filter(|(key, _)| fault.is_none() && (key.starts_with("holds") || key.starts_with("fails")))
-        .collect();
-    let assumed: Vec<&str> = notes.iter().filter(|(key, _)| *key == "assume").map(|&(_, input)| input).collect();
-    let spec = tempfile::NamedTempFile::new().unwrap();
-    fs::write(&spec, format!("assume.inputs = {assumed:?}")).unwrap();
-    let [image, spec] = [&image, &spec].map(|file| file.path().to_str().unwrap());
-    let arguments = ["verify", image, "--spec", spec, "--format", "json", "--timeout", "1m"].into_iter();
-    let report = run(arguments.chain(claims.iter().flat_map(|(_, formula)| ["-p", formula]))).json();
-    let (report, case) = (&report["images"][0], format!("{} {level} {has_bug}", source.display()));
-    for check in
-        report["checks"].as_array().unwrap().iter().filter(|check| fault.is_none_or(|fault| check["name"] == fault))
-    {
-        assert_eq!(check["verdict"], if fault.is_some() { "fails" } else { "holds" }, "{case}: {}", check["name"]);
-    }
-    for (index, (key, formula)) in claims.iter().enumerate() {
-        let holds = key.starts_with("holds") != (has_bug && key.ends_with("BUG"));
-        assert_eq!(report["properties"][index]["verdict"], if holds { "holds" } else { "fails" }, "{case}: {formula}");
-    }
-}
-
 #[test]
 #[ignore = "needs avr-gcc"]
 fn the_cases_get_their_verdicts() {
-    for source in files_in("tests/cases", "c") {
-        let text = fs::read_to_string(&source).unwrap();
-        for level in text.lines().find_map(|line| line.strip_prefix("// builds: ")).unwrap_or("-Os -O0").split(' ') {
-            [false, true]
-                .into_iter()
-                .filter(|&has_bug| !has_bug || text.contains("BUG"))
-                .for_each(|has_bug| check_case(&source, level, has_bug));
-        }
-    }
+    common::cases::check_all("tests/cases", "-Os -O0", &[]);
 }
 
 #[test]

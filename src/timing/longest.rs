@@ -143,12 +143,16 @@ impl Bounds<'_> {
         loop {
             let coarse = unroll(self, &Precision { followed, ..Precision::default() }, limit)?;
             let exits = self.unroller.chart.precision(&coarse, Level::Exits, followed, stretch.observed);
-            let (mut wish, mut size) = match unroll(self, &exits, limit) {
-                Ok(graph) => (judge(self, &graph, followed), graph.vertices.len()),
+            let graph = match unroll(self, &exits, (GROWTH * coarse.vertices.len()).max(SMALL_GRAPH)) {
                 // What the proof has told apart may be enough.
-                Err(Blame::Size) if judge(self, &coarse, followed) == Wish::Nothing => return Ok(()),
-                Err(blame) => return Err(blame),
+                Err(Blame::Size) if matches!(judge(self, &coarse, followed), Wish::Nothing | Wish::FewerWaits) => {
+                    return Ok(());
+                }
+                Err(Blame::Size) => unroll(self, &exits, limit)?,
+                other => other?,
             };
+            let (mut wish, mut size) = (judge(self, &graph, followed), graph.vertices.len());
+            drop(graph);
             let mut needed = Vec::new();
             for level in [Level::Forks, Level::Values] {
                 if wish == Wish::Nothing || (level == Level::Values && wish == Wish::FewerWaits) {

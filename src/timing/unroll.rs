@@ -21,6 +21,8 @@ use rustc_hash::FxBuildHasher;
 
 const FEW_VALUES: usize = 16;
 const MOST_CASES: usize = 256;
+/// A countdown with more points is one that the proof has unrolled, and it is gone through step by step.
+const MOST_LEAPT_POINTS: usize = 256;
 
 /// The sets of some cells, in ascending order.
 pub type Known = Vec<(Cell, SetId)>;
@@ -265,6 +267,9 @@ impl<'p> Unroller<'p> {
             let onward = chart.points[point].ways.iter().filter_map(Way::target);
             inside.extend(onward.filter(is_inside));
             done += 1;
+            if done > MOST_LEAPT_POINTS {
+                return None;
+            }
         }
         let is_own = |cell: Cell| cell == SREG || countdown.counter.contains(&cell);
         let handlers = chart.cutting_in(inside.iter().copied());

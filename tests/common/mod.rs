@@ -1,6 +1,8 @@
 //! Runs the program as a user would.
 #![allow(dead_code, reason = "each test file uses its own part")]
 
+pub mod cases;
+
 use serde_json::Value;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
