@@ -21,6 +21,8 @@ pub fn read_file(path: &Path, limit: u64) -> Result<Vec<u8>> {
 pub enum Stray {
     Refuse,
     Replace,
+    /// Read the whole file as Windows-1252.
+    Windows,
 }
 
 pub fn decode(bytes: &[u8], stray: Stray) -> Result<String> {
@@ -33,6 +35,7 @@ pub fn decode(bytes: &[u8], stray: Stray) -> Result<String> {
                 let line = 1 + bytes[..error.valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
                 bail!("line {line}: byte {:#04x} is not UTF-8; save the file as UTF-8", bytes[error.valid_up_to()])
             }
+            Err(_) if stray == Stray::Windows => encoding_rs::WINDOWS_1252.decode(bytes).0.into_owned(),
             _ => String::from_utf8_lossy(bytes).into_owned(),
         },
     };

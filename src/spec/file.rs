@@ -18,10 +18,8 @@ use toml::Spanned;
 /// Room for thousands of properties.
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expectation {
-    #[default]
     Holds,
     Fails,
 }
@@ -31,7 +29,7 @@ pub enum Expectation {
 struct Document {
     chip: ChipTable,
     checks: BTreeMap<Spanned<String>, bool>,
-    define: BTreeMap<Spanned<String>, Spanned<String>>,
+    define: BTreeMap<Spanned<String>, Spanned<toml::Value>>,
     assume: AssumeTable,
     property: Vec<PropertyTable>,
     allow: Vec<AllowTable>,
@@ -70,8 +68,7 @@ struct AssumeTable {
 struct PropertyTable {
     name: Option<Spanned<String>>,
     formula: Spanned<String>,
-    #[serde(default)]
-    expect: Expectation,
+    expect: Option<Spanned<toml::Value>>,
     from: Option<Spanned<String>>,
     fair: Option<bool>,
 }
@@ -120,11 +117,14 @@ impl Default for Spec {
 
 impl Spec {
     pub fn load(path: &Path) -> Result<Self> {
-        let text = text::read_file(path, MAX_FILE_BYTES).and_then(|bytes| text::decode(&bytes, Stray::Refuse));
+        let text = text::read_file(path, MAX_FILE_BYTES).and_then(|bytes| text::decode(&bytes, Stray::Windows));
         Self::parse(&path.display().to_string(), text.with_context(|| path.display().to_string())?)
     }
 
     pub fn parse(name: &str, text: String) -> Result<Self> {
+        // Text from a web page may have non-breaking spaces, which TOML takes in strings and comments only.
+        let is_toml = text.parse::<toml::Table>().is_ok();
+        let text = if is_toml { text } else { text.replace('\u{A0}', " ") };
         let source = Arc::new(Source { name: name.to_owned(), text, is_file: true });
         let document: Document = toml::from_str(&source.text)
             .map_err(|error| source.error(error.span().unwrap_or_default(), &reword(error.message())))?;
@@ -132,6 +132,15 @@ impl Spec {
             span: string.span(),
             value: string.into_inner(),
             source: source.clone(),
+        };
+        let scalar = |value: Spanned<toml::Value>| {
+            let text = match value.get_ref() {
+                toml::Value::String(text) => text.clone(),
+                toml::Value::Integer(number) => number.to_string(),
+                toml::Value::Boolean(truth) => truth.to_string(),
+                _ => return Err(source.error(value.span(), "expected a string, a whole number, `true` or `false`")),
+            };
+            Ok(quoted(Spanned::new(value.span(), text)))
         };
         let mut spec = Self::default();
         for (name, is_on) in document.checks {
@@ -156,7 +165,9 @@ impl Spec {
         }
         spec.ends = document.assume.ends.into_iter().map(quoted).collect();
         spec.inputs = document.assume.inputs.into_iter().map(quoted).collect();
-        spec.defines = document.define.into_iter().map(|(name, meaning)| (quoted(name), quoted(meaning))).collect();
+        for (name, meaning) in document.define {
+            spec.defines.push((quoted(name), scalar(meaning)?));
+        }
         let mut names = rustc_hash::FxHashSet::default();
         for table in document.property {
             let (formula, name) = (quoted(table.formula), table.name.map(quoted));
@@ -165,7 +176,8 @@ impl Spec {
             }
             let name = name.map_or_else(|| formula.value.clone(), |name| name.value);
             let (from, fair) = (table.from.map(quoted), table.fair.unwrap_or(true));
-            spec.properties.push(Entry { name, formula, expected: table.expect, from, fair });
+            let expected = table.expect.map_or(Ok(Expectation::Holds), |word| expectation(&scalar(word)?))?;
+            spec.properties.push(Entry { name, formula, expected, from, fair });
         }
         Ok(spec)
     }
@@ -201,6 +213,11 @@ impl Spec {
         let (name, formula) = (formula.to_owned(), Quoted::argument("--property", formula));
         self.properties.push(Entry { name, formula, expected: Expectation::Holds, from: None, fair: true });
     }
+}
+
+fn expectation(word: &Quoted) -> Result<Expectation> {
+    let known = one_of("value", ["holds", "fails", "true", "false"], |own| own, word)?;
+    Ok(if matches!(known, "holds" | "true") { Expectation::Holds } else { Expectation::Fails })
 }
 
 /// The option that a word names.

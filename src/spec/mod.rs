@@ -22,6 +22,7 @@ mod tokens;
 pub use atom::{Atom, Atoms};
 pub use file::{Expectation, Spec};
 pub use names::{arduino_pin_name, variable_names};
+pub use pins::arduino_name_of;
 pub use source::Place;
 pub use strict::{Allowance, Strict, Strictness};
 pub use term::{Field, Term};

@@ -205,6 +205,12 @@ impl<'i> Names<'i> {
             return format!("`{name}` is a bit of a register; write `{}.{name}`", register.name);
         }
         let Image { symbols, debug, .. } = self.image;
+        if let Some(symbol) = symbols.data.iter().find(|symbol| symbol.name == name.trim_matches('`')) {
+            return format!(
+                "`{}` is no variable in RAM, but a name for the address {:#x}",
+                symbol.name, symbol.address
+            );
+        }
         let chip_names =
             Register::all().map(|register| register.name).chain(WORDS.iter().map(|&(name, _)| name)).chain(BUILT_IN);
         let image_names =
@@ -244,7 +250,9 @@ impl<'i> Names<'i> {
             let hint = match suggestion(name, all.iter().map(|symbol| &symbol.name)) {
                 _ if all.is_empty() => "; this image has no symbols, so use its ELF file or a byte address".to_owned(),
                 hint if hint.is_empty() || self.is_inlined(name) => {
-                    "; if it was inlined, mark it `__attribute__((noinline))`".to_owned()
+                    "; if it was inlined, mark it `__attribute__((noinline))`, or give `-gdwarf-4` to the compiler and \
+                     the linker and write `in(...)`"
+                        .to_owned()
                 }
                 hint => hint,
             };

@@ -78,6 +78,9 @@ impl<'i> Operands<'i> {
         if let Some(value) = self.names.constant(name)? {
             return Ok(Meaning::Number(Term::Constant(value)));
         }
+        if let Some(level) = ["LOW", "HIGH"].into_iter().position(|own| own == name) {
+            return Ok(Meaning::Number(Term::Constant(level as i128)));
+        }
         let upper = name.to_ascii_uppercase();
         let found = of_the_chip(&upper).or_else(|| of_the_chip(&name.to_ascii_lowercase()));
         found.unwrap_or_else(|| {
@@ -302,6 +305,11 @@ pub fn memory_element(memory: &str, index: &Term) -> Checked<Meaning> {
 }
 
 pub fn arithmetic(operator: Operator, a: Term, b: Term) -> Checked<Meaning> {
+    if matches!(operator, Operator::Divide | Operator::Remainder)
+        && !matches!(b, Term::Constant(divisor) if divisor != 0)
+    {
+        return Err("a divisor has to be a constant other than 0".to_owned());
+    }
     let are_constants = matches!((&a, &b), (Term::Constant(_), Term::Constant(_)));
     match Term::binary(operator, a, b) {
         Term::Binary(..) if are_constants => {

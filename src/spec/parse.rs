@@ -6,7 +6,7 @@ use super::source::{Quoted, Span};
 use super::syntax::{Connective, Expr, Kind, MAX_DEPTH, Modality};
 use super::term::Operator;
 use super::time::Duration;
-use super::tokens::{Lexed, backticked, character, is_word_character, number, numeral, sign, word};
+use super::tokens::{Lexed, after_blanks, backticked, character, is_word_character, number, numeral, sign, word};
 use crate::logic::{Fixpoint, Quantifier};
 use nom::branch::alt;
 use nom::bytes::complete::{take_while, take_while1};
@@ -17,12 +17,13 @@ use nom::{Offset, Parser as _};
 /// Far more than anyone writes, and parsed in milliseconds.
 const MAX_LENGTH: usize = 64 * 1024;
 
-const TERM_LEVELS: [&[(&str, Operator)]; 5] = [
+const TERM_LEVELS: [&[(&str, Operator)]; 6] = [
     &[("|", Operator::Or)],
     &[("^", Operator::Xor)],
     &[("&", Operator::And)],
     &[("<<", Operator::ShiftLeft), (">>", Operator::ShiftRight)],
     &[("+", Operator::Add), ("-", Operator::Subtract)],
+    &[("*", Operator::Multiply), ("/", Operator::Divide), ("%", Operator::Remainder)],
 ];
 
 const COMPARISONS: [(&str, Operator); 6] = [
@@ -32,6 +33,18 @@ const COMPARISONS: [(&str, Operator); 6] = [
     ("<=", Operator::AtMost),
     (">", Operator::Greater),
     (">=", Operator::AtLeast),
+];
+
+/// They are operators only before an operand, where no name can stand, so they hide no variable and no define.
+const WORDS: [&str; 5] = ["not", "always", "never", "eventually", "possibly"];
+
+/// Arduino's functions, and what a formula has in their place.
+const ARDUINO_WORDS: [(&[&str], &str); 5] = [
+    (&["digitalRead"], "write `input(D2)` for the level that was last read from a pin, or `high(D2)` for an output"),
+    (&["digitalWrite"], "write `high(D13)` or `low(D13)` for the level of an output"),
+    (&["analogRead"], "write `analog(A0)` for the result that was last read from a channel"),
+    (&["millis", "micros", "delay"], "speak of time with `within(10ms, p)` or `during(10ms, p)` and a clock"),
+    (&["bitRead"], "write `x.3` for a bit"),
 ];
 
 type Parsed<T> = Result<T, (Span, String)>;
@@ -59,15 +72,15 @@ struct Parser<'t> {
 impl<'t> Parser<'t> {
     /// Where the next token starts.
     fn position(&self) -> usize {
-        self.text.offset(self.rest.trim_start())
+        self.text.offset(after_blanks(self.rest))
     }
 
     fn peek<T>(&self, mut token: impl FnMut(&'t str) -> Lexed<'t, T>) -> Option<T> {
-        token(self.rest.trim_start()).ok().map(|(_, token)| token)
+        token(after_blanks(self.rest)).ok().map(|(_, token)| token)
     }
 
     fn take<T>(&mut self, mut token: impl FnMut(&'t str) -> Lexed<'t, T>) -> Option<T> {
-        let (rest, token) = token(self.rest.trim_start()).ok()?;
+        let (rest, token) = token(after_blanks(self.rest)).ok()?;
         self.rest = rest;
         Some(token)
     }
@@ -124,12 +137,13 @@ impl<'t> Parser<'t> {
             return Err((0..0, format!("the formula is too long: the limit is {MAX_LENGTH} bytes")));
         }
         let formula = self.formula()?;
-        if self.rest.trim_start().is_empty() { Ok(formula) } else { self.unexpected("an operator") }
+        if after_blanks(self.rest).is_empty() { Ok(formula) } else { self.unexpected("an operator") }
     }
 
     fn formula(&mut self) -> Parsed<Expr> {
-        let left =
-            self.junction("||", Connective::Or, |parser| parser.junction("&&", Connective::And, Self::prefixed))?;
+        let left = self.junction(["||", "or"], Connective::Or, |parser| {
+            parser.junction(["&&", "and"], Connective::And, Self::prefixed)
+        })?;
         match self.eat_one_of(&[("->", Connective::Implies), ("<->", Connective::Iff)]) {
             Some(connective) => self
                 .nested(Self::formula)
@@ -141,7 +155,7 @@ impl<'t> Parser<'t> {
     /// A chain of `&&` or `||`, as a balanced tree so that its length does not count as depth.
     fn junction(
         &mut self,
-        token: &str,
+        tokens: [&str; 2],
         connective: Connective,
         operand: fn(&mut Self) -> Parsed<Expr>,
     ) -> Parsed<Expr> {
@@ -155,7 +169,7 @@ impl<'t> Parser<'t> {
             Expr::new(Kind::Logical(connective, left, right), span)
         }
         let mut operands = vec![operand(self)?];
-        while self.eat(token) {
+        while tokens.iter().any(|token| self.eat(token)) {
             operands.push(operand(self)?);
         }
         Some(balanced(connective, operands)).filter(|tree| tree.depth <= MAX_DEPTH).map_or_else(|| self.too_deep(), Ok)
@@ -185,7 +199,7 @@ impl<'t> Parser<'t> {
         let binary = |is_until, left, right| {
             if is_until { Kind::Until(quantifier, left, right) } else { Kind::Release(quantifier, left, right) }
         };
-        let is_macro = self.eat_macro_bracket();
+        let is_macro = !WORDS.contains(&keyword) && self.eat_macro_bracket();
         Ok(Some(match (keyword, is_macro) {
             ("AX" | "EX" | "AF" | "EF" | "AG" | "EG", _) => {
                 let operand = if is_macro { self.closed_by("]")? } else { self.nested(Self::prefixed)? };
@@ -206,11 +220,30 @@ impl<'t> Parser<'t> {
                     self.eat_one_of(&[("U", true), ("R", false)]).map_or_else(|| self.unexpected("`U` or `R`"), Ok)?;
                 binary(is_until, left, self.closed_by("]")?)
             }
+            ("not", false) if self.is_at_operand() => Kind::Not(self.nested(Self::prefixed)?),
+            ("never", false) if self.is_at_operand() => {
+                let operand = self.nested(Self::prefixed)?;
+                Kind::Temporal(Quantifier::All, Modality::Globally, self.node(operand.span.start, Kind::Not(operand))?)
+            }
+            ("always" | "eventually" | "possibly", false) if self.is_at_operand() => {
+                let quantifier = if keyword == "possibly" { Quantifier::Exists } else { Quantifier::All };
+                let modality = if keyword == "always" { Modality::Globally } else { Modality::Finally };
+                Kind::Temporal(quantifier, modality, self.nested(Self::prefixed)?)
+            }
             ("within" | "during", false) if self.eat("(") => {
                 Kind::Timed(keyword == "within", self.duration()?, self.closed_by(")")?)
             }
             _ => return Ok(None),
         }))
+    }
+
+    /// Whether the next token starts a formula, and could not follow a name.
+    fn is_at_operand(&self) -> bool {
+        match (self.peek(sign), self.peek(word)) {
+            (Some(sign), _) => matches!(sign, "(" | "!" | "[]" | "<>"),
+            (_, Some(word)) => !matches!(word, "U" | "R" | "and" | "or"),
+            _ => !after_blanks(self.rest).is_empty(),
+        }
     }
 
     /// The `![` of machine-check's spelling, which is not the `![]` of a negated next-step operator.
@@ -287,7 +320,12 @@ impl<'t> Parser<'t> {
             return Ok(Kind::Symbol(symbol.to_owned()));
         }
         match (self.take(word).map(str::to_owned), self.eat("(")) {
-            (Some(function), true) => Ok(Kind::Call(function, self.closed_by(")")?)),
+            (Some(function), true) => match ARDUINO_WORDS.iter().find(|(own, _)| own.contains(&function.as_str())) {
+                Some((_, hint)) => {
+                    Err((start..start + function.len(), format!("a formula cannot call `{function}`; {hint}")))
+                }
+                None => Ok(Kind::Call(function, self.closed_by(")")?)),
+            },
             (Some(name), false) => Ok(Kind::Name(name)),
             (None, true) => Ok(Kind::Parenthesised(self.closed_by(")")?)),
             (None, false) => self.unexpected("a name, a number or `(`"),

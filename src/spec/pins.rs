@@ -62,3 +62,8 @@ pub fn is_of_readings(term: &Term) -> bool {
 pub fn direction(latch: Bit) -> Bit {
     Cell(latch.cell.0 - 1).bit(latch.index)
 }
+
+/// The Uno's name for a pin that the datasheet calls so.
+pub fn arduino_name_of(name: &str) -> Option<String> {
+    names::arduino_pin_name(pin(name)?.latch()?)
+}

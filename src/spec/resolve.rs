@@ -31,10 +31,12 @@ impl<'s> Defines<'s> {
     }
 
     /// The name that an argument which should be a pin comes to, by way of any defines.
-    fn pin_name<'e>(&'e self, mut argument: &'e Expr) -> Option<String> {
+    fn pin_name<'e>(&'e self, function: &str, mut argument: &'e Expr) -> Option<String> {
         for _ in 0..MAX_DEPTH {
             argument = match &*argument.kind {
                 Kind::Parenthesised(inner) => inner,
+                Kind::Number(number @ 0..8) if function == "analog" => return Some(format!("A{number}")),
+                Kind::Number(number) => return Some(format!("D{number}")),
                 Kind::Name(name) => match self.0.get(name.as_str()) {
                     Some((_, tree)) => tree,
                     None => return Some(name.clone()),
@@ -276,7 +278,7 @@ impl<'r> Resolver<'r> {
                 }
                 ("at" | "in", Kind::Symbol(name)) => self.operands.location(function, &format!("`{name}`")),
                 _ if pins::FUNCTIONS.contains(&function.as_str()) => {
-                    self.operands.of_pin(function, self.defines.pin_name(argument))
+                    self.operands.of_pin(function, self.defines.pin_name(function, argument))
                 }
                 _ => {
                     super::operand::check_function(function).map_err(|message| self.error(expr, &message))?;
@@ -363,7 +365,8 @@ impl<'r> Resolver<'r> {
         let spelling = self.spelling(left);
         match (&*left.kind, premise) {
             (Kind::Temporal(_, Modality::Globally, _), _) if !spelling.contains("![") => {
-                let (operator, operand) = spelling.split_at(2);
+                let (operator, operand) =
+                    spelling.split_at(spelling.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(0));
                 let usual = format!("{operator} ({} -> ...)", operand.trim());
                 let warning =
                     format!("`{spelling} -> ...` means `({spelling}) -> ...`; for the usual meaning write `{usual}`");

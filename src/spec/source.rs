@@ -53,13 +53,23 @@ impl Cursor {
     }
 }
 
+/// A hint about a character that a word processor or a web page may have put into a line.
+fn oddity(line: &str) -> Option<String> {
+    line.chars().find_map(|c| match c {
+        '“' | '”' | '„' | '‘' | '’' => {
+            Some(format!("; this line has the curly quote {c}, where a straight one may be meant"))
+        }
+        _ if !c.is_ascii() && (c.is_whitespace() || matches!(c, '\u{200B}' | '\u{FEFF}')) => {
+            Some(format!("; this line has the invisible character U+{:04X}", u32::from(c)))
+        }
+        _ => None,
+    })
+}
+
 impl Source {
     pub fn error(&self, span: Span, message: &str) -> anyhow::Error {
         let Place { file, line, column } = Cursor::default().move_to(self, span.start);
-        let is_hidden = |&c: &char| !c.is_ascii() && (c.is_whitespace() || matches!(c, '\u{200B}' | '\u{FEFF}'));
-        let hidden = self.text.lines().nth(line - 1).and_then(|line| line.chars().find(is_hidden));
-        let hint = hidden.map(|c| format!("; this line has the invisible character U+{:04X}", u32::from(c)));
-        let message = message.to_owned() + &hint.unwrap_or_default();
+        let message = message.to_owned() + &self.text.lines().nth(line - 1).and_then(oddity).unwrap_or_default();
         let title =
             if self.is_file { format!("{file}:{line}:{column}: {message}") } else { format!("{file}: {message}") };
         let span = if self.text.get(span.clone()).is_some() { span } else { 0..0 };

@@ -21,6 +21,10 @@ pub struct Field {
 pub enum Operator {
     Add,
     Subtract,
+    Multiply,
+    /// Towards zero, as in C.
+    Divide,
+    Remainder,
     And,
     Or,
     Xor,
@@ -87,6 +91,10 @@ impl Operator {
     fn apply(self, a: Bounds, b: Bounds) -> Option<Bounds> {
         let truth = |surely: bool, possibly: bool| Some((surely.into(), possibly.into()));
         let (is_exact, overlap) = (a.0 == a.1 && b.0 == b.1, a.0 <= b.1 && b.0 <= a.1);
+        let of_corners = |exact: &dyn Fn(i128, i128) -> Option<i128>| {
+            let corners = [exact(a.0, b.0)?, exact(a.0, b.1)?, exact(a.1, b.0)?, exact(a.1, b.1)?];
+            Some((corners.into_iter().min()?, corners.into_iter().max()?))
+        };
         match self {
             Self::Add => Some((a.0.checked_add(b.0)?, a.1.checked_add(b.1)?)),
             Self::Subtract => Some((a.0.checked_sub(b.1)?, a.1.checked_sub(b.0)?)),
@@ -96,10 +104,14 @@ impl Operator {
             Self::AtMost => truth(a.1 <= b.0, a.0 <= b.1),
             Self::Greater => Self::Less.apply(b, a),
             Self::AtLeast => Self::AtMost.apply(b, a),
-            Self::ShiftLeft | Self::ShiftRight => {
-                let corners =
-                    [self.shift(a.0, b.0)?, self.shift(a.0, b.1)?, self.shift(a.1, b.0)?, self.shift(a.1, b.1)?];
-                Some((corners.into_iter().min()?, corners.into_iter().max()?))
+            Self::ShiftLeft | Self::ShiftRight => of_corners(&|value, places| self.shift(value, places)),
+            Self::Multiply => of_corners(&i128::checked_mul),
+            Self::Divide | Self::Remainder if b.0 != b.1 => None,
+            Self::Divide => of_corners(&i128::checked_div),
+            Self::Remainder if a.0.checked_div(b.0)? == a.1.checked_div(b.0)? => of_corners(&i128::checked_rem),
+            Self::Remainder => {
+                let most = b.0.checked_abs()? - 1;
+                Some((-most * i128::from(a.0 < 0), most * i128::from(a.1 > 0)))
             }
             Self::And if is_exact => Some((a.0 & b.0, a.0 & b.0)),
             Self::Or if is_exact => Some((a.0 | b.0, a.0 | b.0)),

@@ -37,6 +37,11 @@ fn spellings_that_mean_the_same() {
         ("AG ![] PORTB.PB3", "AG (!(AX portb.3))"),
         ("D13 && A0 && DDRD.PD2", "PORTB.5 && PORTC.0 && DDRD.DDD2"),
         ("at(0x8c)", "PC == 0x46"),
+        ("always (R0.0 and not R0.1 or R0.2 -> eventually D13)", "AG (R0.0 && !R0.1 || R0.2 -> AF D13)"),
+        ("never R0 > 3 // a line\n and /* a few words */ possibly ![] D2 # the end", "AG !(R0 > 3) && EF !AX D2"),
+        ("R0 + R1 * 3 % 5 / 2 == HIGH - LOW", "R0 + (((R1 * 3) % 5) / 2) == 1"),
+        ("-7 / 2 == R0 + -7 % 2", "-3 == R0 + -1"),
+        ("high(13) && input(2) && analog(1) > analog(14)", "high(D13) && input(D2) && analog(A1) > analog(A0)"),
     ] {
         assert_eq!(shape(&Image::default(), a), shape(&Image::default(), b), "{a}");
     }
@@ -83,6 +88,12 @@ fn mistakes_are_named() {
         ("AG PORTB", "compare it"),
         ("PORTB = 0", "`==`"),
         ("PORTB.8", "no bit 8"),
+        ("R0 / R1 == 0", "a divisor has to be a constant"),
+        ("R0 % 0 == 0", "other than 0"),
+        ("digitalRead(2) == HIGH", "`input(D2)`"),
+        ("millis() > 5", "`within(10ms, p)`"),
+        ("__heap_start > 5", "a name for the address"),
+        ("R0 == ‘a’", "curly quote"),
         ("1 < R0 < 3", "do not chain"),
         ("R0 == 010", "octal"),
         ("R0 == 010u", "octal"),
@@ -109,7 +120,9 @@ fn errors_in_a_file_have_their_line_and_column() {
         ("[[property]]\nformula = \"AG PROTB == 0\"", "s.toml:2:15: unknown name"),
         ("[[property]]\nformula = \"\"\"\nAG \\\n  (\tPROTB == 0)\"\"\"", "s.toml:4:5: unknown name"),
         ("[[property]]\nformla = \"true\"", "did you mean `formula`"),
-        ("[[property]]\nformula\u{A0}= \"true\"", "invisible character U+00A0"),
+        ("[[property]]\nformula\u{200B}= \"true\"", "invisible character U+200B"),
+        ("[[property]]\nformula = “true”", "curly quote “"),
+        ("[define]\nhalf = 0.5", "s.toml:2:8: expected a string, a whole number"),
         ("[property]\nformula = \"true\"", "[[property]]"),
         ("[[property]]\nformula = \"true\"\nexpect = \"hold\"", "did you mean `holds`"),
         ("[checks]\nreserved_bits = true", "did you mean `reserved-bits`"),
@@ -122,6 +135,26 @@ fn errors_in_a_file_have_their_line_and_column() {
         let error = questions.err().unwrap().to_string();
         assert!(error.contains(wanted), "{error}");
     }
+}
+
+#[test]
+fn plain_words_take_no_name_from_a_define() {
+    for word in ["not", "always", "never", "eventually", "possibly", "and", "or", "HIGH", "LOW"] {
+        let text = format!(
+            "[define]\n{word} = 260\non = true\n[[property]]\nexpect\u{A0}= false\n\
+             formula = 'A[on && 5 < {word} U {word} - 4 == 256] && not {word}.0 == 1 && {word} * 2 == 520'"
+        );
+        let text = if matches!(word, "and" | "or") { text.replace("not ", "!") } else { text };
+        let questions = Questions::new(&Spec::parse("s.toml", text).unwrap(), &Image::default()).unwrap();
+        assert_eq!((questions.atoms.count(), questions.properties[0].expected), (0, Expectation::Fails), "{word}");
+    }
+}
+
+#[test]
+fn a_spec_may_be_in_windows_1252() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, b"[[property]]\nname = 'T\xfcr \x96 zu'\nformula = 'true'").unwrap();
+    assert_eq!(Spec::load(file.path()).unwrap().properties[0].name, "Tür – zu");
 }
 
 #[test]
@@ -149,7 +182,8 @@ fn term() -> impl Strategy<Value = Term> {
     let field = (0..12u32, 1..5u32, any::<bool>())
         .prop_map(|(first_bit, bits, signed)| Term::Field(Field { first_bit, bits, signed }));
     let operator = prop::sample::select(&[
-        Add, Subtract, And, Or, Xor, ShiftLeft, ShiftRight, Equal, Unequal, Less, AtMost, Greater, AtLeast,
+        Add, Subtract, Multiply, Divide, Remainder, And, Or, Xor, ShiftLeft, ShiftRight, Equal, Unequal, Less, AtMost,
+        Greater, AtLeast,
     ]);
     prop_oneof![field, (-9..9i128).prop_map(Term::Constant)].prop_recursive(3, 8, 2, move |inner| {
         (operator.clone(), inner.clone(), inner).prop_map(|(operator, a, b)| Term::binary(operator, a, b))

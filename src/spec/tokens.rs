@@ -4,19 +4,31 @@
 
 use nom::Parser as _;
 use nom::branch::alt;
-use nom::bytes::complete::{is_not, tag, take_while};
+use nom::bytes::complete::{is_not, tag, take_until, take_while};
 use nom::character::complete::{anychar, char, digit1, none_of, satisfy};
 use nom::combinator::{map_opt, recognize};
 use nom::multi::separated_list1;
 use nom::sequence::{delimited, preceded};
 
 /// Every token that is not a word, the longer before their prefixes.
-const SIGNS: [&str; 28] = [
+const SIGNS: [&str; 31] = [
     "<->", "->", "||", "&&", "==", "!=", "<=", ">=", "<<", ">>", "<>", "[]", "<", ">", "|", "^", "&", "+", "-", "!",
-    "(", ")", "[", "]", ",", ".", "=>", "=",
+    "(", ")", "[", "]", ",", ".", "=>", "=", "*", "/", "%",
 ];
 
 pub type Lexed<'t, T> = nom::IResult<&'t str, T, ()>;
+
+/// What is left after any spaces and comments.
+pub fn after_blanks(mut input: &str) -> &str {
+    let comment = |input| -> Lexed<'_, &str> {
+        let line = preceded(alt((tag("//"), tag("#"))), take_while(|c| c != '\n'));
+        alt((line, delimited(tag("/*"), take_until("*/"), tag("*/")))).parse(input)
+    };
+    while let Ok((rest, _)) = comment(input.trim_start()) {
+        input = rest;
+    }
+    input.trim_start()
+}
 
 pub fn is_word_character(c: char) -> bool {
     c.is_alphanumeric() || matches!(c, '_' | '$')
