@@ -88,7 +88,7 @@ pub struct Stack {
     pub images: Images,
     /// What goes to standard output
     #[arg(long, value_enum, default_value = "text")]
-    pub format: PlainFormat,
+    pub format: BoundFormat,
     #[command(flatten)]
     pub limits: Limits,
 }
@@ -108,7 +108,7 @@ pub struct Timing {
     pub spec: Option<PathBuf>,
     /// What goes to standard output
     #[arg(long, value_enum, default_value = "text")]
-    pub format: PlainFormat,
+    pub format: BoundFormat,
     /// Show every line of each longest path
     #[arg(short, long)]
     pub verbose: bool,
@@ -180,6 +180,14 @@ pub enum Format {
     Json,
     Junit,
     Sarif,
+    Html,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum BoundFormat {
+    Text,
+    Json,
+    Html,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -233,5 +241,5 @@ fn report(text: &str) -> Result<(Format, PathBuf), String> {
         .split_once('=')
         .filter(|(_, path)| !path.is_empty())
         .ok_or("write FORMAT=PATH, such as junit=report.xml")?;
-    Ok((Format::from_str(format, true).map_err(|_| "the formats are text, json, junit and sarif")?, path.into()))
+    Ok((Format::from_str(format, true).map_err(|_| "the formats are text, json, junit, sarif and html")?, path.into()))
 }

@@ -2,7 +2,7 @@
 //!
 //! Invariant: every report that was asked for is attempted, whatever becomes of the others.
 
-use super::arguments::{self, Format, Limits, PlainFormat, StrategyName};
+use super::arguments::{self, BoundFormat, Format, Limits, PlainFormat, StrategyName};
 use super::claims::Claims;
 use super::specs::Specs;
 use super::{Status, batch, input, output};
@@ -30,7 +30,8 @@ const UNO_HERTZ: u64 = 16_000_000;
 pub fn verify(arguments: &arguments::Verify) -> Result<Status> {
     let (printed, claims) = (printed_format(arguments)?, claim_files(arguments)?);
     let specs = Specs::new(arguments.spec.as_deref(), &arguments.limits);
-    let detail = Detail { every_instruction: arguments.verbose, waveform: arguments.traces.is_some() };
+    let has_page = printed == Format::Html || arguments.report.iter().any(|&(format, _)| format == Format::Html);
+    let detail = Detail { every_instruction: arguments.verbose, waveform: arguments.traces.is_some() || has_page };
     let results = batch::run(&arguments.images, &arguments.limits, detail, |path, settings| {
         let (image, mut spec) =
             (input::load(path, &settings.deadline, Image::load)?, specs.of(path, &settings.deadline)?);
@@ -48,6 +49,16 @@ pub fn verify(arguments: &arguments::Verify) -> Result<Status> {
     let verdicts = worst(&results, |answers| {
         answers.iter().filter(|answer| !answer.is_advisory).map(status).max().unwrap_or(Status::AsExpected)
     });
+    if let [result] = &results[..]
+        && printed == Format::Text
+        && !arguments.quiet
+        && arguments.property.is_empty()
+        && let Some(path) = specs.missing(&result.path).filter(|_| result.outcome.is_ok())
+    {
+        let note =
+            format!("no spec at {}, so only the checks are verified; `avr-tvar init` writes one", path.display());
+        _ = output::print(&(printable(&note) + "\n"));
+    }
     let errors = publish(&results, arguments, printed, &claims);
     errors.iter().for_each(|error| output::complain(&format!("{error:#}")));
     Ok(if errors.is_empty() { verdicts } else { Status::BadInput })
@@ -120,6 +131,7 @@ fn render(results: &[ImageResult], format: Format, verbosity: Verbosity) -> Resu
         Format::Json => json::render(results),
         Format::Junit => report::junit::render(results),
         Format::Sarif => report::sarif::render(results),
+        Format::Html => Ok(report::html::verdicts(results)),
     }
 }
 
@@ -158,10 +170,10 @@ pub fn stack(arguments: &arguments::Stack) -> Result<Status> {
     let results = batch::run(&arguments.images, &arguments.limits, Detail::default(), |path, settings| {
         Ok(verify::measure_stack(&input::load(path, &settings.deadline, Image::load)?, settings))
     });
-    output::print(&if arguments.format == PlainFormat::Json {
-        report::stack::json(&results)?
-    } else {
-        report::stack::text(&results)
+    output::print(&match arguments.format {
+        BoundFormat::Text => report::stack::text(&results),
+        BoundFormat::Json => report::stack::json(&results)?,
+        BoundFormat::Html => report::html::stack(&results),
     })?;
     Ok(worst(&results, |main| {
         let stacks = || main.tasks.iter().map(|(_, task)| task).chain([main]);
@@ -184,8 +196,9 @@ pub fn timing(arguments: &arguments::Timing) -> Result<Status> {
             .with_context(|| path.display().to_string())
     });
     output::print(&match arguments.format {
-        PlainFormat::Json => report::timing::json(&results)?,
-        PlainFormat::Text => report::timing::text(&results, arguments.verbose),
+        BoundFormat::Text => report::timing::text(&results, arguments.verbose),
+        BoundFormat::Json => report::timing::json(&results)?,
+        BoundFormat::Html => report::html::timing(&results),
     })?;
     let is_bounded = |timing: &TimingResult| timing.cases.iter().all(|case| case.bound.is_ok());
     Ok(worst(&results, |timing| if is_bounded(timing) { Status::AsExpected } else { Status::Undecided }))

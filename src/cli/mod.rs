@@ -68,16 +68,29 @@ fn run(command: Command) -> anyhow::Result<Status> {
     output::print(&String::from_utf8_lossy(&text)).map(|()| Status::AsExpected)
 }
 
-/// One page, with the options of each command in a section of their own.
+/// One page, with a section for each command.
 fn man_page(text: &mut Vec<u8>) -> std::io::Result<()> {
     let mut command = Arguments::command();
     command.build();
-    clap_mangen::Man::new(command.clone()).render(text)?;
-    for subcommand in command.get_subcommands().filter(|subcommand| subcommand.get_arguments().count() > 2) {
-        let mut section = Vec::new();
-        clap_mangen::Man::new(subcommand.clone()).render_options_section(&mut section)?;
-        let title = format!(".SH \"OPTIONS OF {}\"", subcommand.get_name().to_uppercase());
-        text.extend(String::from_utf8_lossy(&section).replace(".SH OPTIONS", &title).bytes());
+    let page = clap_mangen::Man::new(command.clone());
+    page.render_title(text)?;
+    page.render_name_section(text)?;
+    page.render_synopsis_section(text)?;
+    page.render_description_section(text)?;
+    page.render_options_section(text)?;
+    for subcommand in command.get_subcommands().filter(|subcommand| subcommand.get_name() != "help") {
+        let (page, name, mut section) =
+            (clap_mangen::Man::new(subcommand.clone()), subcommand.get_name().to_uppercase(), Vec::new());
+        page.render_synopsis_section(&mut section)?;
+        page.render_description_section(&mut section)?;
+        page.render_options_section(&mut section)?;
+        let section = String::from_utf8_lossy(&section).replace(".SH SYNOPSIS", &format!(".SH \"AVR-TVAR {name}\""));
+        let section =
+            section.replace(".SH DESCRIPTION", ".PP").replace(".SH OPTIONS", &format!(".SS \"OPTIONS OF {name}\""));
+        text.extend(section.bytes());
+    }
+    if command.get_after_help().or(command.get_after_long_help()).is_some() {
+        page.render_extra_section(text)?;
     }
     Ok(())
 }

@@ -7,7 +7,7 @@ use super::{input, output};
 use crate::deadline::Deadline;
 use crate::spec::Spec;
 use anyhow::{Result, anyhow};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 pub struct Specs(Result<Option<Spec>>);
 
@@ -15,6 +15,11 @@ impl Specs {
     pub fn new(named: Option<&Path>, limits: &Limits) -> Self {
         let patience = Deadline::new(limits.timeout, Default::default());
         Self(named.map(|path| input::load(path, &patience, load)).transpose())
+    }
+
+    /// Where the spec of an image was looked for, if none was found.
+    pub fn missing(&self, image: &Path) -> Option<PathBuf> {
+        Some(image.with_extension("toml")).filter(|beside| matches!(self.0, Ok(None)) && !beside.exists())
     }
 
     pub fn of(&self, image: &Path, deadline: &Deadline) -> Result<Spec> {

@@ -174,7 +174,7 @@ impl<'r> From<&'r Story> for Trace<'r> {
             })
         };
         let row = |line: &'r Line| match line {
-            Line::Step { number, time, location, instruction, notes } => Row::Step {
+            Line::Step { number, time, location, instruction, notes, .. } => Row::Step {
                 step: *number,
                 seconds: time.and_then(seconds),
                 place: location.into(),
@@ -182,7 +182,7 @@ impl<'r> From<&'r Story> for Trace<'r> {
                 notes,
             },
             &Line::Repeat { lines, times } => Row::Repeat { lines, times },
-            &Line::Gap(steps) => Row::Gap { steps },
+            &Line::Gap(steps, _) => Row::Gap { steps },
             Line::LoopStart => Row::LoopStart,
         };
         let (ending, loop_start) = ending(story.recording.ending);

@@ -1,7 +1,8 @@
-//! Results as text for people, and as JSON, JUnit, SARIF and VCD for programs.
+//! Results as text and HTML for people, and as JSON, JUnit, SARIF and VCD for programs.
 //!
 //! Invariant: a report is a string made from results alone, and users' text is escaped for the format that it lands in.
 
+pub mod html;
 pub mod json;
 pub mod junit;
 pub mod sarif;
@@ -12,6 +13,7 @@ pub mod text;
 pub mod timing;
 pub mod trace;
 pub mod vcd;
+mod wires;
 
 use crate::verify::{Answer, ImageResult, Story, Verdict};
 use std::path::Path;

@@ -63,8 +63,8 @@ fn findings_of(answer: &Answer, image: &str) -> Vec<Value> {
 
 fn flow(story: &Story, image: &str) -> Vec<Value> {
     let step = |line: &Line| {
-        let Line::Step { location: at, instruction, notes, .. } = line else { return None };
-        let mut place = at.source.as_ref().map_or_else(
+        let Line::Step { instruction, notes, .. } = line else { return None };
+        let mut place = line.place()?.source.as_ref().map_or_else(
             || location(image, None),
             |(file, line, _)| location(&relative(file), Some((*line as usize, 1))),
         );

@@ -73,7 +73,7 @@ pub fn json(results: &[ImageResult<StackResult>]) -> anyhow::Result<String> {
     json::envelope(results, |result| Fields { stack: result.map(|stack| Stack::new(stack, None)) })
 }
 
-fn warnings(stack: &StackResult) -> impl Iterator<Item = String> {
+pub(super) fn warnings(stack: &StackResult) -> impl Iterator<Item = String> {
     let more_tasks = "the program may move SP to the stacks of further tasks, which are not measured";
     halting(stack).into_iter().chain(stack.may_have_more_tasks.then(|| more_tasks.to_owned()))
 }
@@ -121,7 +121,7 @@ pub fn text(results: &[ImageResult<StackResult>]) -> String {
     lines.iter().map(|line| printable(line) + "\n").collect()
 }
 
-fn describe(path: &Path, stack: &StackResult, task: Option<&str>) -> Vec<String> {
+pub(super) fn describe(path: &Path, stack: &StackResult, task: Option<&str>) -> Vec<String> {
     let (path, bytes) = (path.display(), |count: u16| plural(count.into(), "byte"));
     let it = task.map_or("the stack".to_owned(), |task| format!("the stack in {task}"));
     let headline = match stack.bound {

@@ -189,7 +189,7 @@ fn verdicts(answers: &[Answer]) -> Vec<String> {
     lines
 }
 
-fn tally(answers: &[Answer]) -> String {
+pub(super) fn tally(answers: &[Answer]) -> String {
     let count = |test: fn(&Answer) -> bool| answers.iter().filter(|answer| test(answer)).count();
     let counts = [
         (count(|answer| answer.verdict == answer.expected), "as expected"),

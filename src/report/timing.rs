@@ -101,7 +101,7 @@ pub fn json(results: &[ImageResult<TimingResult>]) -> anyhow::Result<String> {
     })
 }
 
-fn describe(case: &WorstCase, clock: &Clock, is_verbose: bool) -> Vec<String> {
+pub(super) fn describe(case: &WorstCase, clock: &Clock, is_verbose: bool) -> Vec<String> {
     let time = |ticks: u64| format!("{} ({})", clock.in_words(ticks), plural(ticks, "cycle"));
     let subject = match case.measure {
         Measure::Handler(_) => format!("handler {}", case.name),

@@ -8,20 +8,22 @@ use crate::concrete::Lapse;
 use crate::logic::Limit;
 use crate::problem::Ending;
 use crate::text::printable;
-use crate::verify::{Line, Location, Story};
+use crate::verify::{Line, Location, Served, Story};
 
-/// A failure and the summary under it fit a terminal of 30 lines.
-pub const SHORT_ROWS: usize = 14;
+/// A failure and the summary under it fit a terminal of 25 lines.
+pub const SHORT_ROWS: usize = 12;
+/// Of a source line, so many characters are shown.
+const LONGEST_QUOTE: usize = 120;
 /// So many fit one line.
 const MOST_FRAMES: usize = 4;
 /// A name longer than this does not widen its column for all other rows.
 const WIDEST_COLUMN: usize = 28;
 
 pub fn render(story: &Story, rows: usize) -> Vec<String> {
-    let mut text = Vec::new();
-    if !story.power_on.is_empty() {
-        text.push(format!("At power-on: {}", story.power_on.join(", ")));
-    }
+    let quote = |(number, line): (u32, &str)| {
+        format!("{number} | {}", line.trim().replace('\t', " ").chars().take(LONGEST_QUOTE).collect::<String>())
+    };
+    let mut text: Vec<String> = story.last_line().map(quote).into_iter().chain(beginning(story)).collect();
     let dropped = story.lines.len().saturating_sub(rows);
     let dropped = dropped
         + story.lines[dropped..]
@@ -41,35 +43,49 @@ fn moment(clock: &Clock, ticks: u64) -> String {
     format!("{:.6} s", ticks as f64 / clock.hertz as f64)
 }
 
+pub(super) fn beginning(story: &Story) -> Option<String> {
+    (!story.power_on.is_empty()).then(|| format!("At power-on: {}", story.power_on.join(", ")))
+}
+
+/// The step or the time, the place, the function and the instruction of a line that is a step.
+pub(super) fn columns(line: &Line, clock: Option<&Clock>) -> Option<[String; 4]> {
+    let Line::Step { number, time, location, instruction, .. } = line else { return None };
+    Some([
+        clock.zip(*time).map_or_else(|| number.to_string(), |(clock, ticks)| moment(clock, ticks)),
+        line.place()?.short(),
+        location.function.clone().unwrap_or_default(),
+        instruction.clone().unwrap_or_default(),
+    ])
+}
+
+/// What a line says beside its columns.
+pub(super) fn words(line: &Line) -> String {
+    match line {
+        Line::Step { notes, .. } => notes.join("; "),
+        Line::Repeat { lines, times } => {
+            format!("... the last {} {} more", plural(*lines as u64, "line"), plural(*times as u64, "time"))
+        }
+        Line::Gap(steps, Served { all: ..2, .. }) => format!("... {}", plural(*steps, "step")),
+        Line::Gap(steps, Served { all, of_timers }) => {
+            let kind = if all == of_timers { "timer ticks" } else { "interrupts" };
+            format!("... {all} {kind} pass in {}", plural(*steps, "step"))
+        }
+        Line::LoopStart => "From here on, the run can go round for ever:".to_owned(),
+    }
+}
+
 fn table(lines: &[Line], clock: Option<&Clock>) -> Vec<String> {
-    let cells = |line: &Line| match line {
-        Line::Step { number, time, location, instruction, .. } => Some([
-            clock.zip(*time).map_or_else(|| number.to_string(), |(clock, ticks)| moment(clock, ticks)),
-            location.short(),
-            location.function.clone().unwrap_or_default(),
-            instruction.clone().unwrap_or_default(),
-        ]),
-        _ => None,
-    };
+    let cells = |line: &Line| columns(line, clock);
     let widest = |column: usize| {
         lines.iter().filter_map(cells).map(|cells| cells[column].chars().count().min(WIDEST_COLUMN)).max().unwrap_or(0)
     };
     let [steps, places, functions, instructions] = [0, 1, 2, 3].map(widest);
-    let row = |line: &Line| match (line, cells(line)) {
-        (Line::Step { notes, .. }, Some([number, place, function, instruction])) => {
-            format!(
-                "{number:>steps$}  {place:places$}  {function:functions$}  {instruction:instructions$}  {}",
-                notes.join("; ")
-            )
+    let row = |line: &Line| match (cells(line), words(line)) {
+        (Some([number, place, function, instruction]), words) => {
+            format!("{number:>steps$}  {place:places$}  {function:functions$}  {instruction:instructions$}  {words}")
         }
-        (Line::Repeat { lines, times }, _) => format!(
-            "{:steps$}  ... the last {} {} more",
-            "",
-            plural(*lines as u64, "line"),
-            plural(*times as u64, "time")
-        ),
-        (Line::Gap(count), _) => format!("{:steps$}  ... {}", "", plural(*count, "step")),
-        _ => "From here on, the run can go round for ever:".to_owned(),
+        (None, words) if matches!(line, Line::LoopStart) => words,
+        (None, words) => format!("{:steps$}  {words}", ""),
     };
     lines.iter().map(row).collect()
 }
@@ -91,7 +107,7 @@ fn lateness(clock: &Clock, now: u64, lapse: &Lapse, profile: &[(String, u64)]) -
     [format!("From {since} on, {verdict}.")].into_iter().chain(shares).collect()
 }
 
-fn conclusion(story: &Story) -> Vec<String> {
+pub(super) fn conclusion(story: &Story) -> Vec<String> {
     let mut text = Vec::new();
     let values: Vec<String> = story.values().map(|(name, value)| format!("{name} = {value}")).collect();
     let state = if values.is_empty() { String::new() } else { format!(", with {}", values.join(", ")) };
@@ -110,6 +126,11 @@ fn conclusion(story: &Story) -> Vec<String> {
         (_, Some(Stop::Fault(_))) => format!("The chip gets here {steps} after power-on{state}."),
         _ => format!("That is {steps} after power-on{state}."),
     });
+    text.extend(story.half_written.iter().map(|name| {
+        format!(
+            "`{name}` is only half written here; to speak of whole values, name a place, as in `AG (at(f) -> ...)`."
+        )
+    }));
     if story.stack.len() > 2 || story.stack.iter().any(|(_, interrupt)| interrupt.is_some()) {
         let frame = |(location, interrupt): &(Location, Option<Event>)| {
             let name = if location.function.is_some() {

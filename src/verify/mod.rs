@@ -16,12 +16,15 @@ mod portfolio;
 mod reason;
 mod replay;
 mod session;
+mod shrink;
+mod sources;
 mod stack;
 mod starter;
 mod story;
 mod strict;
 #[cfg(test)]
 mod tests;
+mod thin;
 mod worst_case;
 
 pub use audit::Halting;
@@ -29,7 +32,7 @@ pub use fold::repetition;
 pub use heap::HeapSize;
 pub use locate::Location;
 pub use outcome::{Answer, ImageResult, Verdict};
-pub use replay::Recording;
+pub use replay::{Recording, Served};
 pub use stack::{StackResult, measure_stack};
 pub use starter::starter_spec;
 pub use story::{Detail, Line, Story};

@@ -1,23 +1,25 @@
 //! Runs a script on the concrete chip and notes what happens.
 //!
 //! Invariant: the notes stay small however long the run is. The last steps are all noted; of the earlier ones, only
-//! the latest changes to what is watched.
+//! the latest changes to what is watched and to the inputs.
 
-use crate::chip::registers::{DDRB, DDRC, DDRD, EECR, SPL, TWSR};
+use crate::chip::registers::{DDRB, DDRC, DDRD, EECR, PINB, PINC, PIND, SPL, TCNT0, TCNT1H, TCNT1L, TCNT2, TWSR};
 use crate::chip::{self, Boot, EEPROM_BYTES, Event, Instruction, Machine, Pc, Program, Room, Rules, Step, Stop, Tasks};
 use crate::code::flow::calls_function;
 use crate::concrete::{Burst, Core, LONGEST_BURST, Lapse, Player, Stops, Watcher};
 use crate::deadline::{Deadline, OutOfTime};
 use crate::image::Image;
-use crate::problem::{Answer, Ending, Evidence, GoalId, Observed, Problem, Script, Site};
+use crate::problem::{Answer, Ending, Evidence, GoalId, Observed, Problem, Repeat, Script, Site, Source};
 use crate::spec::{Field, Term, Watch};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::{BTreeMap, VecDeque};
 
 /// Far more than a story shows once its loops are folded, and a few megabytes of notes.
 const NOTED_STEPS: u64 = 100_000;
 /// Before those steps, so many changes to the watches say how the run got there.
 const EARLY_CHANGES: usize = 64;
+/// The user's own code is looked for among so many callers.
+const MOST_CALLERS: usize = 16;
 /// A waveform ends after so many changes, at about 20 MB.
 const MOST_SAMPLES: usize = 1 << 20;
 
@@ -47,6 +49,43 @@ pub struct Moment {
     pub answers: Vec<(Site, Answer)>,
     /// The index of each watch that has changed, with its old and its new value.
     pub changes: Vec<(usize, i128, i128)>,
+    /// If something has happened, the calls that led here within the handler or the main program, innermost first.
+    pub callers: Vec<Pc>,
+    /// The interrupts before it.
+    pub served: Served,
+}
+
+/// A count of interrupts.
+#[derive(Clone, Copy, Default)]
+pub struct Served {
+    pub all: u64,
+    pub of_timers: u64,
+}
+
+impl Served {
+    pub fn and(self, step: Step) -> Self {
+        let Step::Interrupt(event) = step else { return self };
+        Self { all: self.all + 1, of_timers: self.of_timers + u64::from(event.name().starts_with("TIMER")) }
+    }
+
+    pub fn since(self, earlier: Self) -> Self {
+        Self { all: self.all - earlier.all, of_timers: self.of_timers - earlier.of_timers }
+    }
+}
+
+/// What each place has last read from some pins.
+#[derive(Default)]
+pub struct Readings(FxHashMap<(Site, u8), u8>);
+
+impl Readings {
+    /// Whether one of some answers matters, and is not just the level that its place has read before.
+    pub fn is_news(&mut self, answers: &[(Site, Answer)]) -> bool {
+        let is_news = |&&(site, Answer { value, matters }): &&(Site, Answer)| {
+            let is_level = matches!(site.source, Source::Input(PINB | PINC | PIND));
+            matters != 0 && (!is_level || self.0.insert((site, matters), value & matters) != Some(value & matters))
+        };
+        answers.iter().filter(is_news).count() > 0
+    }
 }
 
 /// A call or an interrupt that has not returned.
@@ -175,6 +214,10 @@ struct Replayer<'r> {
     suspended: BTreeMap<Option<Room>, Vec<Frame>>,
     /// When the deadline that is running has begun.
     timed_since: Option<u64>,
+    /// The places whose inputs are noted before the last steps too.
+    readers: FxHashSet<Pc>,
+    readings: Readings,
+    served: Served,
     is_violated: bool,
     has_started: bool,
     with_waveform: bool,
@@ -208,14 +251,22 @@ impl<'r> Replayer<'r> {
         });
         let mut stops =
             monitor.as_ref().map_or_else(|| Box::new([false; _]), |(_, observed, _)| Watcher::stops(observed));
+        let is_worth_a_stop = |(site, answers): &(&Site, &Vec<Repeat<Answer>>)| {
+            let reads = answers.iter().fold(0, |all, answer| answer.times.saturating_add(all));
+            matches!(site.source, Source::Input(cell) if ![TCNT0, TCNT1L, TCNT1H, TCNT2].contains(&cell))
+                && reads <= NOTED_STEPS
+        };
+        let readers: FxHashSet<Pc> =
+            recording.script.answers.iter().filter(is_worth_a_stop).map(|(site, _)| site.pc).collect();
         for pc in program.locations() {
             stops[pc.index()] |= Some(pc) == recording.from
+                || readers.contains(&pc)
                 || program.at(pc).is_call()
                 || matches!(program.at(pc), Instruction::Ret | Instruction::Reti);
         }
         let (values, waveform) = (vec![i128::MIN; signals.len()], Waveform { signals, samples: Vec::new() });
         let (replay, has_started) = (Replay { values, waveform, ..Replay::default() }, recording.from.is_none());
-        let (suspended, timed_since, is_violated) = Default::default();
+        let (suspended, timed_since, readings, served, is_violated) = Default::default();
         Self {
             recording,
             program,
@@ -224,6 +275,9 @@ impl<'r> Replayer<'r> {
             monitor,
             suspended,
             timed_since,
+            readers,
+            readings,
+            served,
             is_violated,
             has_started,
             with_waveform,
@@ -235,7 +289,7 @@ impl<'r> Replayer<'r> {
     fn advance(&mut self, index: u64, unnoted: u64) -> u64 {
         let is_noted = unnoted == 0;
         self.has_started |= Some(self.core.pc()) == self.recording.from;
-        if is_noted {
+        if is_noted || self.readers.contains(&self.core.pc()) {
             self.core.oracle.log = Some(Vec::new());
         }
         let most =
@@ -252,20 +306,26 @@ impl<'r> Replayer<'r> {
         let has_moved =
             self.monitor.as_ref().is_some_and(|(_, observed, watcher)| watcher.has_moved(observed, self.core.pc()));
         let changes = if self.core.take_touched() || has_moved { self.look(index + 1) } else { Vec::new() };
-        if is_noted || !changes.is_empty() {
-            if !is_noted && self.replay.moments.len() == EARLY_CHANGES {
-                self.replay.moments.pop_front();
+        let answers = self.core.oracle.log.take().unwrap_or_default();
+        if is_noted || self.readings.is_news(&answers) || !changes.is_empty() {
+            let is_plain = step == Step::Instruction && answers.is_empty() && changes.is_empty();
+            let callers =
+                if is_plain && index + 1 < self.recording.script.steps { Vec::new() } else { self.callers(step) };
+            let (moments, time, served) = (&mut self.replay.moments, self.core.time(), self.served);
+            if !is_noted && moments.len() == EARLY_CHANGES {
+                // Restless inputs must not push all changes out.
+                let inputs: Vec<usize> = (0..moments.len()).filter(|&at| moments[at].changes.is_empty()).collect();
+                moments.remove(if inputs.len() > EARLY_CHANGES / 2 { inputs[0] } else { 0 });
             }
-            self.replay.moments.push_back(Moment {
-                index,
-                time: self.core.time(),
-                pc,
-                step,
-                answers: self.core.oracle.log.take().unwrap_or_default(),
-                changes,
-            });
+            moments.push_back(Moment { index, time, pc, step, answers, changes, callers, served });
         }
+        self.served = self.served.and(step);
         steps
+    }
+
+    fn callers(&self, step: Step) -> Vec<Pc> {
+        let frames = self.replay.frames.iter().rev().skip(matches!(step, Step::Interrupt(_)).into());
+        frames.take_while(|frame| frame.interrupt.is_none()).take(MOST_CALLERS).map(|frame| frame.site).collect()
     }
 
     fn follow_calls(&mut self, pc: Pc, step: Step) {

@@ -7,6 +7,7 @@ use super::audit::{self, Audit};
 use super::goals::Subject;
 use super::ledger::Ledger;
 use super::portfolio::{Decision, Portfolio};
+use super::shrink::shrink;
 use super::strict::StrictSearch;
 use super::{Answer, End, Recording, Settings, Story, Verdict, reason};
 use crate::deadline::OutOfTime;
@@ -144,9 +145,18 @@ impl<'s> Session<'s> {
         let property = self.property(index);
         let watches: Vec<Watch> = property.map(|property| property.watches.clone()).unwrap_or_default();
         let from = property.and_then(|property| property.from.as_ref()).map(|&(_, pc)| pc);
-        let recording = Recording::new(self.image, self.problem.program, evidence, watches, from);
         let monitor = self.problem.goals[goal].is_monitored().then_some((self.problem, goal));
-        Story::tell(self.image, recording, monitor, self.settings.detail, &self.settings.deadline)
+        let tell = |evidence| {
+            let recording = Recording::new(self.image, self.problem.program, evidence, watches.clone(), from);
+            Story::tell(self.image, recording, monitor, self.settings.detail, &self.settings.deadline)
+        };
+        // The evidence is judged as it came, so that a wrong one is never mended by chance.
+        let Some(story) = tell(evidence.clone())? else { return Ok(None) };
+        let is_refuted = self.problem.goals[goal].safety.as_ref().is_some_and(|safety| !safety.wants_violation);
+        let can_shrink = is_refuted && evidence.ending == Ending::Reached;
+        let shrunk = can_shrink.then(|| shrink(self.problem, goal, evidence.script.clone()));
+        let plainer = shrunk.filter(|script| *script != evidence.script);
+        Ok(plainer.and_then(|script| tell(Evidence { script, ..evidence }).ok()?).or(Some(story)))
     }
 
     fn finish(&mut self, portfolio: &Portfolio, end: End) {

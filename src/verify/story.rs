@@ -4,7 +4,8 @@
 
 use super::fold::{Part, fold};
 use super::locate::{Location, cell_name, data_name, disassemble, locate, room_name};
-use super::replay::{Moment, Recording, Replay, Waveform};
+use super::replay::{Moment, Recording, Replay, Served, Waveform};
+use super::{sources, thin};
 use crate::chip::registers::{SPMCSR, TCNT0, TCNT1H, TCNT1L, TCNT2};
 use crate::chip::{Check, Event, Instruction, Pc, Program, Question, Room, Step, Stop};
 use crate::concrete::Lapse;
@@ -31,6 +32,8 @@ pub enum Line {
         /// The ticks at its end, with a clock.
         time: Option<u64>,
         location: Location,
+        /// The user's line that has called it, if it is in a library.
+        caller: Option<Box<Location>>,
         instruction: Option<String>,
         notes: Vec<String>,
     },
@@ -39,9 +42,16 @@ pub enum Line {
         lines: usize,
         times: usize,
     },
-    /// So many steps are left out here, although something may have happened in them.
-    Gap(u64),
+    /// So many steps are left out here, with so many interrupts, although something may have happened in them.
+    Gap(u64, Served),
     LoopStart,
+}
+
+impl Line {
+    /// Where a reader would look for a step.
+    pub fn place(&self) -> Option<&Location> {
+        if let Self::Step { location, caller, .. } = self { Some(caller.as_deref().unwrap_or(location)) } else { None }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -91,6 +101,10 @@ pub struct Story {
     /// What else it needs that an assumption can rule out.
     pub needs: Vec<Need>,
     pub waveform: Waveform,
+    /// The text of each of the user's files that it names, by its path.
+    pub sources: BTreeMap<String, String>,
+    /// The watch of which the last step has written some bytes, while the others are about to be written.
+    pub half_written: Option<String>,
     /// With a clock: the ticks at the end, and the deadline that has been missed with where the time has gone, most first.
     pub time: Option<u64>,
     pub lapse: Option<(Lapse, Vec<(String, u64)>)>,
@@ -122,7 +136,9 @@ impl Story {
             known.map(|(&cell, &answer)| format!("{} = {}", cell_name(image, cell), pattern(answer, 0xFF))).collect();
         let (lines, (stack, frame_bytes)) = (teller.lines(&replay, recording.ending, detail), teller.stack(&replay));
         let eeprom = recording.relies_on_eeprom(&program, &replay, deadline).then_some(Need::EepromContents);
-        Ok(Some(Self {
+        let mut story = Self {
+            sources: BTreeMap::new(),
+            half_written: teller.half_written(&replay).filter(|_| recording.ending == Ending::Reached),
             needs: eeprom.into_iter().chain(replay.has_other_master.then_some(Need::OtherMaster)).collect(),
             time: replay.time,
             lapse: replay.lapse.map(|lapse| (lapse, teller.profile(&replay))),
@@ -139,7 +155,17 @@ impl Story {
             timing: timing(&recording),
             waveform: replay.waveform,
             recording,
-        }))
+        };
+        let places = story.lines.iter().filter_map(Line::place).chain([story.scene()]).filter(|place| place.is_users());
+        let paths: IndexSet<&String> = places.filter_map(|place| Some(&place.source.as_ref()?.0)).collect();
+        story.sources = paths.into_iter().filter_map(|path| Some((path.clone(), sources::read(path)?))).collect();
+        Ok(Some(story))
+    }
+
+    /// The number and the text of the line at which it ends.
+    pub fn last_line(&self) -> Option<(u32, &str)> {
+        let (path, line, _) = self.scene().source.as_ref()?;
+        Some((*line, self.sources.get(path)?.lines().nth((*line as usize).checked_sub(1)?)?))
     }
 
     /// Each watch with its value at the end.
@@ -203,11 +229,6 @@ fn number(watch: &Watch, value: i128) -> String {
 }
 
 impl Teller<'_> {
-    fn is_notable(&self, moment: &Moment) -> bool {
-        let is_ordinary = moment.step == Step::Instruction && self.program.at(moment.pc) != Instruction::Reti;
-        !is_ordinary || !moment.changes.is_empty() || moment.answers.iter().any(|(_, answer)| answer.matters != 0)
-    }
-
     fn lines(&self, replay: &Replay, ending: Ending, detail: Detail) -> Vec<Line> {
         let last = replay.moments.back().map_or(0, |moment| moment.index);
         let loop_start = if let Ending::Loop(start) = ending { start } else { u64::MAX };
@@ -215,16 +236,16 @@ impl Teller<'_> {
         let is_landmark = |index: u64| {
             index == last || index == loop_start || (index + 1 == last && replay.stop == Some(Check::WildJump.into()))
         };
-        let shown: Vec<&Moment> = replay
-            .moments
-            .iter()
-            .filter(|moment| detail.every_instruction || self.is_notable(moment) || is_landmark(moment.index))
-            .collect();
-        let (stem, cycle) = shown.split_at(shown.partition_point(|moment| moment.index < loop_start));
-        let mut parts = fold(stem);
+        let all: Vec<&Moment> = replay.moments.iter().collect();
+        let (stem, cycle) = all.split_at(all.partition_point(|moment| moment.index < loop_start));
+        let parts_of = |moments| match detail.every_instruction {
+            true => fold(moments),
+            false => fold(&thin::notable(moments, self.program, is_landmark)),
+        };
+        let mut parts = parts_of(stem);
         if loop_start != u64::MAX {
             parts.push(Part::Mark(Line::LoopStart));
-            parts.extend(fold(cycle));
+            parts.extend(parts_of(cycle));
         }
         let dropped = if detail.every_instruction { 0 } else { parts.len().saturating_sub(MOST_LINES) };
         self.put_into_words(parts.split_off(dropped), dropped > 0, replay)
@@ -232,18 +253,26 @@ impl Teller<'_> {
 
     /// The lines, with a gap wherever steps that may be notable are left out.
     fn put_into_words(&self, parts: Vec<Part>, lacks_start: bool, replay: &Replay) -> Vec<Line> {
-        let (mut lines, mut next, noted_from) = (Vec::new(), Some(0), replay.noted_from());
+        let (mut lines, mut next, noted_from) = (Vec::<Line>::new(), Some((0, Served::default())), replay.noted_from());
         for part in parts {
             match part {
+                Part::Mark(Line::Repeat { lines: steps, times }) => {
+                    // The gaps between the steps come again too.
+                    let first = (0..lines.len()).rev().filter(|&at| lines[at].place().is_some()).nth(steps - 1);
+                    lines.push(Line::Repeat { lines: first.map_or(steps, |first| lines.len() - first), times });
+                    next = None;
+                }
                 Part::Mark(line) => {
                     lines.push(line);
                     next = None;
                 }
                 Part::Moment(moment) => {
-                    let is_gap =
-                        |&next: &u64| moment.index > next && (next < noted_from || (lines.is_empty() && lacks_start));
-                    let gap = next.replace(moment.index + 1).filter(is_gap);
-                    lines.extend(gap.map(|next| Line::Gap(moment.index - next)));
+                    if let Some((index, served)) = next.replace((moment.index + 1, moment.served.and(moment.step))) {
+                        let served = moment.served.since(served);
+                        let is_unknown = index < noted_from || (lines.is_empty() && lacks_start);
+                        let is_gap = moment.index > index && (is_unknown || served.all > thin::FEW_INTERRUPTS);
+                        lines.extend(is_gap.then(|| Line::Gap(moment.index - index, served)));
+                    }
                     lines.push(self.line(moment, replay));
                 }
             }
@@ -257,6 +286,10 @@ impl Teller<'_> {
             moment.answers.iter().filter_map(|&(site, answer)| self.answer(site, answer)).collect();
         let is_entry_fault = stop == Some(Check::UnhandledInterrupt.into());
         match (moment.step, stop) {
+            // The handler of a frequent interrupt is no news.
+            (Step::Interrupt(event), _) if moment.served.all > thin::FEW_INTERRUPTS => {
+                notes.push(format!("interrupt {} cuts in", event.name()))
+            }
             (Step::Interrupt(event), _) => {
                 notes.push(format!("interrupt {} cuts in: {}", event.name(), self.handler(event)))
             }
@@ -273,13 +306,22 @@ impl Teller<'_> {
         }
         let runs = moment.step == Step::Instruction || (moment.step == Step::Stopped && !is_entry_fault);
         let instruction = runs.then(|| disassemble(self.image, instruction));
-        Line::Step {
-            number: moment.index + 1,
-            time: moment.time,
-            location: locate(self.image, moment.pc),
-            instruction,
-            notes,
-        }
+        let location = locate(self.image, moment.pc);
+        let callers = moment.callers.iter().filter(|_| !location.is_users());
+        let caller = callers.map(|&site| locate(self.image, site)).find(Location::is_users).map(Box::new);
+        Line::Step { number: moment.index + 1, time: moment.time, location, caller, instruction, notes }
+    }
+
+    fn half_written(&self, replay: &Replay) -> Option<String> {
+        let last = replay.moments.back()?;
+        let (written, next) =
+            (self.program.at(last.pc).fixed_destination()?, self.program.at(replay.pc).fixed_destination()?);
+        let is_torn = |watch: &&Watch| {
+            let Term::Field(Field { first_bit, bits, .. }) = watch.term else { return false };
+            written != next
+                && [written, next].iter().all(|cell| (first_bit..first_bit + bits).contains(&(8 * u32::from(cell.0))))
+        };
+        last.changes.iter().map(|&(index, ..)| &self.watches[index]).find(is_torn).map(|watch| watch.name.clone())
     }
 
     fn violation(&self, replay: &Replay) -> Option<String> {
