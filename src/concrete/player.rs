@@ -44,6 +44,11 @@ impl<'s> Player<'s> {
         let mut schedule = Cursor { rest: &script.schedule, used: 0 };
         Self { answers, upcoming: schedule.next(), schedule, log: None, has_diverged: false }
     }
+
+    /// The places of the script that have asked.
+    pub fn asked(&self) -> impl Iterator<Item = Site> {
+        self.answers.iter().filter(|(_, cursor)| cursor.used > 0 || cursor.rest.is_empty()).map(|(&site, _)| site)
+    }
 }
 
 impl Oracle for Player<'_> {

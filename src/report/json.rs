@@ -181,7 +181,7 @@ impl<'r> From<&'r Story> for Trace<'r> {
                 instruction: instruction.as_deref(),
                 notes,
             },
-            &Line::Repeat { lines, times } => Row::Repeat { lines, times },
+            &Line::Repeat { lines, times, .. } => Row::Repeat { lines, times },
             &Line::Gap(steps, _) => Row::Gap { steps },
             Line::LoopStart => Row::LoopStart,
         };

@@ -62,13 +62,15 @@ pub(super) fn columns(line: &Line, clock: Option<&Clock>) -> Option<[String; 4]>
 pub(super) fn words(line: &Line) -> String {
     match line {
         Line::Step { notes, .. } => notes.join("; "),
-        Line::Repeat { lines, times } => {
-            format!("... the last {} {} more", plural(*lines as u64, "line"), plural(*times as u64, "time"))
+        &Line::Repeat { lines, times, interrupts } => {
+            let with =
+                if interrupts == 0 { String::new() } else { format!(", with {}", plural(interrupts, "interrupt")) };
+            format!("... the last {} {} more{with}", plural(lines as u64, "line"), plural(times as u64, "time"))
         }
-        Line::Gap(steps, Served { all: ..2, .. }) => format!("... {}", plural(*steps, "step")),
-        Line::Gap(steps, Served { all, of_timers }) => {
-            let kind = if all == of_timers { "timer ticks" } else { "interrupts" };
-            format!("... {all} {kind} pass in {}", plural(*steps, "step"))
+        Line::Gap(steps, Served { all: 0, .. }) => format!("... {}", plural(*steps, "step")),
+        &Line::Gap(steps, Served { all, of_timers }) => {
+            let kind = if all == of_timers { "timer tick" } else { "interrupt" };
+            format!("... {}, with {}", plural(steps, "step"), plural(all, kind))
         }
         Line::LoopStart => "From here on, the run can go round for ever:".to_owned(),
     }

@@ -204,6 +204,9 @@ impl<'i> Names<'i> {
         if let Some(register) = Register::all().find(|register| register.bits().any(|(bit, _)| bit == name)) {
             return format!("`{name}` is a bit of a register; write `{}.{name}`", register.name);
         }
+        if super::parse::WORDS.contains(&name) {
+            return format!("`{name}` needs a condition after it; put that in brackets");
+        }
         let Image { symbols, debug, .. } = self.image;
         if let Some(symbol) = symbols.data.iter().find(|symbol| symbol.name == name.trim_matches('`')) {
             return format!(

@@ -36,7 +36,7 @@ const COMPARISONS: [(&str, Operator); 6] = [
 ];
 
 /// They are operators only before an operand, where no name can stand, so they hide no variable and no define.
-const WORDS: [&str; 5] = ["not", "always", "never", "eventually", "possibly"];
+pub const WORDS: [&str; 5] = ["not", "always", "never", "eventually", "possibly"];
 
 /// Arduino's functions, and what a formula has in their place.
 const ARDUINO_WORDS: [(&[&str], &str); 5] = [
@@ -50,6 +50,13 @@ const ARDUINO_WORDS: [(&[&str], &str); 5] = [
 type Parsed<T> = Result<T, (Span, String)>;
 
 pub fn parse(text: &Quoted) -> anyhow::Result<Expr> {
+    // TOML joins such a line with the next, which the comment would swallow.
+    let has_comment = |line: &str| {
+        line.replace("'#'", "").split('`').step_by(2).any(|part| part.contains('#') || part.contains("//"))
+    };
+    if text.source.text[text.span.clone()].lines().any(|line| line.trim_end().ends_with('\\') && has_comment(line)) {
+        return Err(text.whole_error("a comment would run on into the next line; leave out the `\\` after it"));
+    }
     let mut parser = Parser { text: &text.value, rest: &text.value, nesting: 0 };
     parser.whole().map_err(|(span, message)| text.error(span, &message))
 }

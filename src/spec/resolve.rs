@@ -334,7 +334,8 @@ impl<'r> Resolver<'r> {
             (usize::from(connective == Connective::Implies), usize::from(connective == Connective::Iff));
         let a = self.within(negations, equivalences, |resolver| resolver.condition(left))?;
         let b = self.within(0, equivalences, |resolver| resolver.condition(right))?;
-        let has_warned = connective == Connective::Implies && self.note_implication(left, &a);
+        let has_warned = self.note_short_reach(left, right, &b)
+            || (connective == Connective::Implies && self.note_implication(left, &a));
         if !has_warned && matches!((&a, &b), (Meaning::Temporal(_), _) | (_, Meaning::Temporal(_))) {
             self.note_if_timeless(left, &a);
             self.note_if_timeless(right, &b);
@@ -360,11 +361,30 @@ impl<'r> Resolver<'r> {
         })
     }
 
+    /// Warns where English would let a word such as `never` cover the next condition too, and returns whether it has.
+    fn note_short_reach(&mut self, mut left: &Expr, right: &Expr, meaning: &Meaning) -> bool {
+        while let Kind::Logical(_, _, last) | Kind::Not(last) = &*left.kind {
+            left = last;
+        }
+        let (own, next) = (self.spelling(left), self.spelling(right));
+        let word = parse::WORDS.into_iter().find(|word| own.starts_with(word));
+        let Some(word) = word.filter(|_| matches!((&*left.kind, meaning), (Kind::Temporal(..), Meaning::Truth(_))))
+        else {
+            return false;
+        };
+        self.operands
+            .warnings
+            .insert(format!("in `{own}`, `{word}` does not cover the `{next}` that follows; use brackets"));
+        true
+    }
+
     /// Returns whether it has warned of missing brackets.
     fn note_implication(&mut self, left: &Expr, premise: &Meaning) -> bool {
         let spelling = self.spelling(left);
         match (&*left.kind, premise) {
-            (Kind::Temporal(_, Modality::Globally, _), _) if !spelling.contains("![") => {
+            (Kind::Temporal(_, Modality::Globally, _), _)
+                if !spelling.contains("![") && !spelling.starts_with("never") =>
+            {
                 let (operator, operand) =
                     spelling.split_at(spelling.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(0));
                 let usual = format!("{operator} ({} -> ...)", operand.trim());

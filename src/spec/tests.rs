@@ -89,6 +89,7 @@ fn mistakes_are_named() {
         ("PORTB = 0", "`==`"),
         ("PORTB.8", "no bit 8"),
         ("R0 / R1 == 0", "a divisor has to be a constant"),
+        ("always -R0 < 2", "put that in brackets"),
         ("R0 % 0 == 0", "other than 0"),
         ("digitalRead(2) == HIGH", "`input(D2)`"),
         ("millis() > 5", "`within(10ms, p)`"),
@@ -122,6 +123,7 @@ fn errors_in_a_file_have_their_line_and_column() {
         ("[[property]]\nformla = \"true\"", "did you mean `formula`"),
         ("[[property]]\nformula\u{200B}= \"true\"", "invisible character U+200B"),
         ("[[property]]\nformula = “true”", "curly quote “"),
+        ("[[property]]\nformula = \"\"\"AG R0.0 # why \\\n && false\"\"\"", "run on into the next line"),
         ("[define]\nhalf = 0.5", "s.toml:2:8: expected a string, a whole number"),
         ("[property]\nformula = \"true\"", "[[property]]"),
         ("[[property]]\nformula = \"true\"\nexpect = \"hold\"", "did you mean `holds`"),
@@ -162,6 +164,13 @@ fn an_implication_after_a_bare_ag_gets_a_warning() {
     let warnings = |formula| questions(&Image::default(), &[formula]).unwrap().properties.remove(0).warnings;
     assert!(warnings("AG R0.0 -> R0.1")[0].contains("write `AG (R0.0 -> ...)`"));
     assert!(warnings("(AG R0.0) -> AG R0.1").is_empty());
+    for formula in ["never R0.0 -> R0.1", "always (R0.2 -> R0.3 or never R0.0 or R0.1)"] {
+        assert_eq!(
+            warnings(formula),
+            ["in `never R0.0`, `never` does not cover the `R0.1` that follows; use brackets"]
+        );
+    }
+    assert!(warnings("always (R0.2 -> R0.1 or never R0.0) and possibly R0.1").is_empty());
 }
 
 #[test]

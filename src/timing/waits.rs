@@ -25,11 +25,14 @@ pub struct Wait {
     pub stamp: Option<Stamp>,
 }
 
+/// Its ends within the part; its cycles, steps and point; and what it stalls on, serves and restarts.
+type BareEdge = (Option<usize>, Option<usize>, [u64; 3], [EventSet; 3]);
+
 /// A part of a graph without what it knows of the cells that it leaves alone.
 #[derive(PartialEq, Eq, Hash)]
 pub struct Shape {
     vertices: Vec<(PointId, Known)>,
-    edges: Vec<(Option<usize>, Option<usize>, [u64; 3], [EventSet; 3])>,
+    edges: Vec<BareEdge>,
     followed: EventSet,
 }
 

@@ -4,13 +4,14 @@
 //! variable, or else for its line of the user's code.
 
 use super::locate::{Location, locate};
+use super::shrink::shrink;
 use super::{Recording, Settings, Story, goals};
 use crate::chip::hidden::ASLEEP;
 use crate::chip::{self, Machine};
 use crate::concrete::{Core, Player};
 use crate::deadline::OutOfTime;
 use crate::invariant::Prover;
-use crate::problem::{Ending, Engine, Evidence, Origin, Problem};
+use crate::problem::{Ending, Engine, Evidence, Origin, Problem, Script};
 use crate::simulate::Sighting;
 use crate::spec::{Allowance, Questions, Strict};
 use crate::strict::{Alarm, Atlas, Patrol};
@@ -18,6 +19,8 @@ use std::path::Path;
 
 /// More of one check would only bury the first.
 const MOST_FINDINGS: usize = 5;
+/// A step under the patrol costs about so many plain ones.
+const PATROL_SLOWNESS: u64 = 10;
 
 pub struct Findings<'f> {
     atlas: &'f Atlas<'f>,
@@ -104,7 +107,19 @@ impl<'f> Findings<'f> {
             return Ok(());
         }
         let ending = if alarm.check == Strict::Hang { Ending::NoReturn } else { Ending::Reached };
-        let recording = Recording::new(image, program, Evidence { script: script.clone(), ending }, Vec::new(), None);
+        let fails_after = |script: &Script| {
+            let (mut core, mut patrol) =
+                (Core::<u8, Player>::new(program, script, Player::new(script)), Patrol::new(self.atlas));
+            deadline.check().ok()?;
+            (1..=script.steps).find(|_| patrol.step(&mut core).contains(&alarm)).filter(|_| !core.oracle.has_diverged)
+        };
+        // That there is no way out has been proved of this very run.
+        let script = if ending == Ending::Reached {
+            shrink(program, script.clone(), PATROL_SLOWNESS, &fails_after)
+        } else {
+            script.clone()
+        };
+        let recording = Recording::new(image, program, Evidence { script, ending }, Vec::new(), None);
         let Some(mut story) = Story::tell(image, recording, None, *detail, deadline)? else { return Ok(()) };
         let is_meant = |allowance: &Allowance| {
             let in_stack = || story.stack.iter().any(|(frame, _)| is_at(frame, &allowance.within));

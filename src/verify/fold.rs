@@ -31,7 +31,9 @@ pub fn fold<'m>(moments: &[&'m Moment]) -> Vec<Part<'m>> {
             continue;
         };
         parts.extend(rest[..period].iter().map(|&moment| Part::Moment(moment)));
-        parts.push(Part::Mark(Line::Repeat { lines: period, times: rounds - 2 }));
+        let (last, resumed) = (rest[period - 1], rest[period * (rounds - 1)]);
+        let interrupts = resumed.served.since(last.served.and(last.step)).all;
+        parts.push(Part::Mark(Line::Repeat { lines: period, times: rounds - 2, interrupts }));
         rest = &rest[period * (rounds - 1)..];
     }
     parts

@@ -49,6 +49,10 @@ impl Location {
             .is_some_and(|path| path.ends_with(".ino") || !LIBRARY_FOLDERS.iter().any(|folder| path.contains(folder)))
     }
 
+    pub fn is_a_librarys(&self) -> bool {
+        self.source.is_some() && !self.is_users()
+    }
+
     pub fn is_in(&self, function: &str) -> bool {
         self.function.as_deref() == Some(function) || self.host.as_deref() == Some(function)
     }

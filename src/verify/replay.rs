@@ -4,10 +4,13 @@
 //! the latest changes to what is watched and to the inputs.
 
 use crate::chip::registers::{DDRB, DDRC, DDRD, EECR, PINB, PINC, PIND, SPL, TCNT0, TCNT1H, TCNT1L, TCNT2, TWSR};
-use crate::chip::{self, Boot, EEPROM_BYTES, Event, Instruction, Machine, Pc, Program, Room, Rules, Step, Stop, Tasks};
+use crate::chip::{
+    self, Boot, EEPROM_BYTES, Event, Instruction, Machine, Pc, Program, Question, Room, Rules, Step, Stop, Tasks,
+};
 use crate::code::flow::calls_function;
 use crate::concrete::{Burst, Core, LONGEST_BURST, Lapse, Player, Stops, Watcher};
 use crate::deadline::{Deadline, OutOfTime};
+use crate::domain::ones;
 use crate::image::Image;
 use crate::problem::{Answer, Ending, Evidence, GoalId, Observed, Problem, Repeat, Script, Site, Source};
 use crate::spec::{Field, Term, Watch};
@@ -65,7 +68,7 @@ pub struct Served {
 impl Served {
     pub fn and(self, step: Step) -> Self {
         let Step::Interrupt(event) = step else { return self };
-        Self { all: self.all + 1, of_timers: self.of_timers + u64::from(event.name().starts_with("TIMER")) }
+        Self { all: self.all + 1, of_timers: self.of_timers + u64::from(is_tick(event)) }
     }
 
     pub fn since(self, earlier: Self) -> Self {
@@ -73,18 +76,34 @@ impl Served {
     }
 }
 
-/// What each place has last read from some pins.
+/// Whether an answer is a timer's count, or says whether a timer's event has come.
+pub fn is_of_timer(source: Source) -> bool {
+    match source {
+        Source::Input(cell) => [TCNT0, TCNT1L, TCNT1H, TCNT2].contains(&cell),
+        Source::Question(Question::Happened(event)) => is_tick(event),
+        Source::Question(_) => false,
+    }
+}
+
+fn is_tick(event: Event) -> bool {
+    event.name().starts_with("TIMER") && !event.is_accident()
+}
+
+/// The level that was last read from each pin.
 #[derive(Default)]
-pub struct Readings(FxHashMap<(Site, u8), u8>);
+pub struct Readings(FxHashMap<(Source, usize), bool>);
 
 impl Readings {
-    /// Whether one of some answers matters, and is not just the level that its place has read before.
+    /// Whether one of some answers matters, and is not just the levels that were read before.
     pub fn is_news(&mut self, answers: &[(Site, Answer)]) -> bool {
-        let is_news = |&&(site, Answer { value, matters }): &&(Site, Answer)| {
-            let is_level = matches!(site.source, Source::Input(PINB | PINC | PIND));
-            matters != 0 && (!is_level || self.0.insert((site, matters), value & matters) != Some(value & matters))
-        };
-        answers.iter().filter(is_news).count() > 0
+        let mut is_news = false;
+        for &(Site { source, .. }, Answer { value, matters }) in answers {
+            let is_port = matches!(source, Source::Input(PINB | PINC | PIND));
+            for (pin, level) in ones(matters.into()).map(|pin| (pin, value >> pin & 1 == 1)) {
+                is_news |= !is_port || self.0.insert((source, pin), level) != Some(level);
+            }
+        }
+        is_news
     }
 }
 
@@ -105,6 +124,13 @@ pub struct Waveform {
     pub samples: Vec<(u64, usize, i128)>,
 }
 
+impl Waveform {
+    /// Whether it may end before the run does.
+    pub fn is_cut_short(&self) -> bool {
+        self.samples.len() == MOST_SAMPLES
+    }
+}
+
 #[derive(Default)]
 pub struct Replay {
     pub moments: VecDeque<Moment>,
@@ -116,6 +142,7 @@ pub struct Replay {
     pub stop: Option<Stop>,
     pub values: Vec<i128>,
     pub has_other_master: bool,
+    pub asked: FxHashSet<Site>,
     /// With a clock: the ticks at the end, the deadline that has been missed, and the ticks at each place since it began.
     pub time: Option<u64>,
     pub lapse: Option<Lapse>,
@@ -197,7 +224,7 @@ impl Recording {
         }
         let Replayer { mut core, mut replay, is_violated, .. } = replayer;
         (replay.pc, replay.sp, replay.stop) = (core.pc(), core.resolve_word(SPL), core.stop());
-        replay.time = core.time();
+        (replay.time, replay.asked) = (core.time(), core.oracle.asked().collect());
         replay.is_faithful = !core.oracle.has_diverged && (is_violated || monitor.is_none());
         replay.values.truncate(self.watches.len());
         Ok(replay)
@@ -253,8 +280,7 @@ impl<'r> Replayer<'r> {
             monitor.as_ref().map_or_else(|| Box::new([false; _]), |(_, observed, _)| Watcher::stops(observed));
         let is_worth_a_stop = |(site, answers): &(&Site, &Vec<Repeat<Answer>>)| {
             let reads = answers.iter().fold(0, |all, answer| answer.times.saturating_add(all));
-            matches!(site.source, Source::Input(cell) if ![TCNT0, TCNT1L, TCNT1H, TCNT2].contains(&cell))
-                && reads <= NOTED_STEPS
+            matches!(site.source, Source::Input(_)) && !is_of_timer(site.source) && reads <= NOTED_STEPS
         };
         let readers: FxHashSet<Pc> =
             recording.script.answers.iter().filter(is_worth_a_stop).map(|(site, _)| site.pc).collect();

@@ -10,9 +10,10 @@ use super::portfolio::{Decision, Portfolio};
 use super::shrink::shrink;
 use super::strict::StrictSearch;
 use super::{Answer, End, Recording, Settings, Story, Verdict, reason};
+use crate::concrete::Watcher;
 use crate::deadline::OutOfTime;
 use crate::image::Image;
-use crate::problem::{Ending, Evidence, GoalId, Problem};
+use crate::problem::{Ending, Evidence, GoalId, Problem, Script};
 use crate::spec::{Property, Questions, Watch};
 use std::time::Instant;
 
@@ -154,7 +155,8 @@ impl<'s> Session<'s> {
         let Some(story) = tell(evidence.clone())? else { return Ok(None) };
         let is_refuted = self.problem.goals[goal].safety.as_ref().is_some_and(|safety| !safety.wants_violation);
         let can_shrink = is_refuted && evidence.ending == Ending::Reached;
-        let shrunk = can_shrink.then(|| shrink(self.problem, goal, evidence.script.clone()));
+        let fails_after = |script: &Script| Watcher::confirms::<u8>(self.problem, goal, script).ok()?;
+        let shrunk = can_shrink.then(|| shrink(self.problem.program, evidence.script.clone(), 1, &fails_after));
         let plainer = shrunk.filter(|script| *script != evidence.script);
         Ok(plainer.and_then(|script| tell(Evidence { script, ..evidence }).ok()?).or(Some(story)))
     }

@@ -1,28 +1,31 @@
 //! Makes a failing run plainer before it is told: fewer interrupts, and inputs that keep still.
 //!
-//! Invariant: a change is kept only if the changed script has been run and violates the same goal.
+//! Invariant: a change is kept only if the changed script has been run and shows the same failure.
 
-use crate::chip::Event;
 use crate::chip::registers::{PINB, PINC, PIND};
-use crate::concrete::Watcher;
-use crate::problem::{Answer, GoalId, Problem, Repeat, Scheduled, Script, Site, Source};
+use crate::chip::{Event, Program};
+use crate::domain::ones;
+use crate::problem::{Answer, Repeat, Scheduled, Script, Site, Source};
 use indexmap::IndexSet;
 
 /// All trials together may take so many steps, each counted with the cost of its start.
 const BUDGET: u64 = 12_000_000;
-const START: u64 = 20_000;
+const START: u64 = 5000;
 
-struct Shrinker<'s> {
-    problem: &'s Problem<'s>,
-    goal: GoalId,
+/// The steps after which a script shows the failure, if it does.
+type Judge<'j> = &'j dyn Fn(&Script) -> Option<u64>;
+
+struct Shrinker<'j> {
+    fails_after: Judge<'j>,
     best: Script,
     budget: u64,
 }
 
-pub fn shrink(problem: &Problem, goal: GoalId, script: Script) -> Script {
-    let mut shrinker = Shrinker { problem, goal, best: script, budget: BUDGET };
+/// A step of `fails_after` costs as much as `slowness` plain ones.
+pub fn shrink(program: &Program, script: Script, slowness: u64, fails_after: Judge) -> Script {
+    let mut shrinker = Shrinker { fails_after, best: script, budget: BUDGET / slowness };
     // With a clock, the chip says when most events come.
-    if problem.program.rules.clock.is_none() && shrinker.best.steps < BUDGET {
+    if program.rules.clock.is_none() && shrinker.best.steps < shrinker.budget {
         shrinker.drop_events();
         shrinker.still_inputs();
         shrinker.single_out_pins();
@@ -36,35 +39,38 @@ fn events(script: &Script) -> impl Iterator<Item = Scheduled> {
 }
 
 impl Shrinker<'_> {
-    /// The best script with a change, if it still violates the goal.
+    /// The best script with a change, if it still fails.
     fn trial(&mut self, change: impl FnOnce(&Script, &mut Script)) -> Option<Script> {
         self.budget = self.budget.checked_sub(self.best.steps.saturating_add(START))?;
         let mut script = self.best.clone();
         change(&self.best, &mut script);
-        Some(Script { steps: Watcher::confirms::<u8>(self.problem, self.goal, &script).ok()??, ..script })
+        Some(Script { steps: (self.fails_after)(&script)?, ..script })
     }
 
     fn attempt(&mut self, change: impl FnOnce(&Script, &mut Script)) -> bool {
         self.trial(change).map(|script| self.best = script).is_some()
     }
 
-    /// Leaves out of a port's readings the pins that can all be turned over to no effect.
+    /// Leaves out of a port's readings the pins that can be turned over to no effect, together and alone.
     fn single_out_pins(&mut self) {
         let is_port = |site: &Site| matches!(site.source, Source::Input(PINB | PINC | PIND));
         for site in self.best.answers.keys().copied().filter(is_port).collect::<Vec<Site>>() {
             let each = |script: &mut Script, change: &dyn Fn(&mut Answer)| {
                 script.answers.get_mut(&site).into_iter().flatten().for_each(|answer| change(&mut answer.item))
             };
-            let mut pins = self.best.answers[&site].iter().fold(0, |all, answer| all | answer.item.matters);
+            let (read, steps) =
+                (self.best.answers[&site].iter().fold(0, |all, answer| all | answer.item.matters), self.best.steps);
+            let mut is_idle = |pins: u8| {
+                let turned = self.trial(|_, new| each(new, &|answer| answer.value ^= answer.matters & pins));
+                turned.is_some_and(|turned| turned.steps == steps)
+            };
+            let mut pins = read;
             for half in [0x0F, 0x33, 0x55] {
                 let parts = [pins & half, pins & !half];
-                let steps = self.best.steps;
-                let suffices = |&part: &u8| {
-                    let turned = self.trial(|_, new| each(new, &|answer| answer.value ^= answer.matters & !part));
-                    turned.is_some_and(|turned| turned.steps == steps)
-                };
-                pins = parts.into_iter().filter(|_| !parts.contains(&0)).find(suffices).unwrap_or(pins);
+                pins = parts.into_iter().find(|&part| !parts.contains(&0) && is_idle(read & !part)).unwrap_or(pins);
             }
+            // Two pins that are compared can be turned over together, but not alone.
+            pins |= ones((read & !pins).into()).map(|pin| 1 << pin).filter(|&pin| !is_idle(pin)).sum::<u8>();
             each(&mut self.best, &|answer| answer.matters &= pins);
         }
     }

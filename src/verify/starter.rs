@@ -2,9 +2,10 @@
 //!
 //! Invariant: a property is switched on only if it has just been proved, so the spec passes as it is written.
 
+use super::locate::locate;
 use super::{Settings, Verdict, program, verify};
 use crate::chip::registers::{DDRB, DDRC, DDRD};
-use crate::chip::{Bit, RAMEND};
+use crate::chip::{Bit, Instruction, Pc, Program, RAMEND};
 use crate::image::{Image, Symbol, Type};
 use crate::problem::Engine;
 use crate::simulate::Simulator;
@@ -16,6 +17,7 @@ use std::fmt::Write;
 const SURVEY_BUDGET: u64 = 50_000_000;
 /// More would bury the properties that matter.
 const MOST_VARIABLES: usize = 12;
+const MOST_PAIRS: usize = 15;
 
 struct Pin {
     name: String,
@@ -30,11 +32,19 @@ struct Suggestion {
     formula: String,
     /// It is tried, and switched on if it holds. The others are only there to be edited.
     is_tried: bool,
+    /// It is not worth a mention unless it holds.
+    is_a_guess: bool,
 }
 
 impl Suggestion {
     fn example(name: &str, formula: &str, comment: &str) -> Self {
-        Self { comment: comment.to_owned(), name: name.to_owned(), formula: formula.to_owned(), is_tried: false }
+        Self {
+            comment: comment.to_owned(),
+            name: name.to_owned(),
+            formula: formula.to_owned(),
+            is_tried: false,
+            is_a_guess: false,
+        }
     }
 
     fn tried(name: &str, formula: &str, comment: &str) -> Self {
@@ -46,7 +56,9 @@ pub fn starter_spec(image: &Image, settings: &Settings) -> Result<String> {
     let pins = output_pins(image, settings);
     let mut text = String::from(
         "# What this firmware should always or never do. The built-in checks run as well.\n\
-         # AG p: p is always true.  EF p: p can become true.  AF p: p is sure to become true.\n\n\
+         # always p, never p.  possibly p: p can become true.  eventually p: p is sure to become true.\n\n\
+         # With the chip's clock, a failure has a real timing, and a formula can say within(10ms, p).\n\
+         # [chip]\n# clock = \"16MHz\"\n\n\
          [checks]\n# Memory errors, races and hangs count, and do not only warn.\nstrict = true\n\n\
          [define]\n# The pins that were seen to become outputs. Rename them after what they switch.\n",
     );
@@ -62,9 +74,10 @@ pub fn starter_spec(image: &Image, settings: &Settings) -> Result<String> {
         .for_each(|suggestion| trial.add_property(&suggestion.formula));
     let mut verdicts =
         verify(image, Questions::new(&trial, image)?, false, settings).into_iter().map(|answer| answer.verdict);
-    for Suggestion { comment, name, formula, is_tried } in suggestions {
+    for Suggestion { comment, name, formula, is_tried, is_a_guess } in suggestions {
         let (off, remark) = match is_tried.then(|| verdicts.next()).flatten() {
             Some(Verdict::Holds) => ("", ""),
+            _ if is_a_guess => continue,
             Some(Verdict::Fails) => ("# ", " This fails at present."),
             Some(Verdict::Unknown) => ("# ", " This could not be decided quickly."),
             None => ("# ", ""),
@@ -101,7 +114,7 @@ fn output_pins(image: &Image, settings: &Settings) -> Vec<Pin> {
 fn suggestions(image: &Image, pins: &[Pin]) -> Vec<Suggestion> {
     let budget = (RAMEND + 1 - program(image).stack_limit) / 4 * 3;
     let comment = "The stack leaves a quarter of the free RAM unused.";
-    let stack = Suggestion::tried("stack-budget", &format!("AG stack_depth <= {budget}"), comment);
+    let stack = Suggestion::tried("stack-budget", &format!("always stack_depth <= {budget}"), comment);
     [stack].into_iter().chain(about_pins(pins)).chain(about_variables(image)).collect()
 }
 
@@ -109,20 +122,29 @@ fn about_pins(pins: &[Pin]) -> Vec<Suggestion> {
     let mut all = Vec::new();
     for Pin { name, direction, .. } in pins {
         let comment = format!("Some inputs set {name} high.");
-        all.push(Suggestion::tried(&format!("{name}-can-go-high"), &format!("EF {name}"), &comment));
+        all.push(Suggestion::tried(&format!("{name}-can-go-high"), &format!("possibly {name}"), &comment));
+        let comment = format!("Whatever has happened, {name} can be switched off again.");
+        all.push(Suggestion::tried(&format!("{name}-recoverable"), &format!("always possibly not {name}"), &comment));
         let (formula, comment) =
-            (format!("AG ({direction} -> AG {direction})"), format!("Once {name} is an output, it stays one."));
+            (format!("always ({direction} -> always {direction})"), format!("Once {name} is an output, it stays one."));
         all.push(Suggestion::tried(&format!("{name}-stays-output"), &formula, &comment));
     }
-    if let Some(Pin { name, .. }) = pins.first() {
-        let comment = format!("Whatever has happened, {name} can still go low.");
-        all.push(Suggestion::example(&format!("{name}-recoverable"), &format!("AG EF !{name}"), &comment));
-    }
-    if let [Pin { name: a, .. }, Pin { name: b, .. }, ..] = pins {
-        let comment = "Two outputs are never high together.";
-        all.push(Suggestion::example("never-together", &format!("AG !({a} && {b})"), comment));
-    }
+    let pairs = pins.iter().enumerate().flat_map(|(index, a)| pins[..index].iter().map(move |b| (&b.name, &a.name)));
+    all.extend(pairs.take(MOST_PAIRS).map(|(a, b)| {
+        let comment = format!("{a} and {b} are never high together.");
+        Suggestion {
+            is_a_guess: true,
+            ..Suggestion::tried(&format!("{a}-excludes-{b}"), &format!("never ({a} and {b})"), &comment)
+        }
+    }));
     all
+}
+
+/// Whether it is only in libraries that code names a variable's address.
+fn is_a_librarys(image: &Image, program: &Program, symbol: &Symbol) -> bool {
+    let names_it = |&pc: &Pc| matches!(program.at(pc), Instruction::Lds { address, .. } | Instruction::Sts { address, .. } if address == symbol.address);
+    let mut places = program.locations().filter(names_it).peekable();
+    places.peek().is_some() && places.all(|pc| locate(image, pc).is_a_librarys())
 }
 
 fn about_variables(image: &Image) -> impl Iterator<Item = Suggestion> {
@@ -131,11 +153,15 @@ fn about_variables(image: &Image) -> impl Iterator<Item = Suggestion> {
         Some(variable) => matches!(image.debug.type_of(variable.of), Type::Integer { .. } | Type::Enum { .. }),
         None => matches!(symbol.size, 1 | 2 | 4),
     };
+    let program = program(image);
     let variables = variable_names(image).into_iter().filter(move |(symbol, name)| {
-        is_number(symbol) && !name.starts_with('_') && crate::text::printable(name) == *name
+        is_number(symbol)
+            && !is_a_librarys(image, &program, symbol)
+            && !name.starts_with('_')
+            && crate::text::printable(name) == *name
     });
     variables.take(MOST_VARIABLES).map(|(_, name)| {
         let comment = format!("{name} stays in range; put in its limit.");
-        Suggestion::example(&format!("{name}-in-range"), &format!("AG {name} <= 100"), &comment)
+        Suggestion::example(&format!("{name}-in-range"), &format!("always {name} <= 100"), &comment)
     })
 }

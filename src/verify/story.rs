@@ -41,6 +41,8 @@ pub enum Line {
     Repeat {
         lines: usize,
         times: usize,
+        /// Those that come meanwhile, with or without a line.
+        interrupts: u64,
     },
     /// So many steps are left out here, with so many interrupts, although something may have happened in them.
     Gap(u64, Served),
@@ -136,6 +138,7 @@ impl Story {
             known.map(|(&cell, &answer)| format!("{} = {}", cell_name(image, cell), pattern(answer, 0xFF))).collect();
         let (lines, (stack, frame_bytes)) = (teller.lines(&replay, recording.ending, detail), teller.stack(&replay));
         let eeprom = recording.relies_on_eeprom(&program, &replay, deadline).then_some(Need::EepromContents);
+        let timing = timing(&recording, &replay);
         let mut story = Self {
             sources: BTreeMap::new(),
             half_written: teller.half_written(&replay).filter(|_| recording.ending == Ending::Reached),
@@ -152,7 +155,7 @@ impl Story {
             final_values: replay.values,
             final_pc: replay.pc,
             stop: replay.stop,
-            timing: timing(&recording),
+            timing,
             waveform: replay.waveform,
             recording,
         };
@@ -185,21 +188,23 @@ impl Story {
     }
 }
 
-fn timing(recording: &Recording) -> Vec<Event> {
+fn timing(recording: &Recording, replay: &Replay) -> Vec<Event> {
     if recording.rules.clock.is_some() {
         return Vec::new();
     }
-    let asked = recording.script.answers.iter().filter_map(|(site, answers)| match site.source {
-        Source::Question(Question::Happened(event)) if event.is_accident() => {
-            answers.iter().any(|answer| answer.item.value != 0).then_some(event)
-        }
-        Source::Question(Question::Happened(event)) => Some(event),
-        // What a running counter reads is a matter of timing too.
-        Source::Input(TCNT0) => Some(Event::TIMER0_OVF),
-        Source::Input(TCNT1L | TCNT1H) => Some(Event::TIMER1_OVF),
-        Source::Input(TCNT2) => Some(Event::TIMER2_OVF),
-        _ => None,
-    });
+    let asked = recording.script.answers.iter().filter(|(site, _)| replay.asked.contains(site)).filter_map(
+        |(site, answers)| match site.source {
+            Source::Question(Question::Happened(event)) if event.is_accident() => {
+                answers.iter().any(|answer| answer.item.value != 0).then_some(event)
+            }
+            Source::Question(Question::Happened(event)) => Some(event),
+            // What a running counter reads is a matter of timing too.
+            Source::Input(TCNT0) => Some(Event::TIMER0_OVF),
+            Source::Input(TCNT1L | TCNT1H) => Some(Event::TIMER1_OVF),
+            Source::Input(TCNT2) => Some(Event::TIMER2_OVF),
+            _ => None,
+        },
+    );
     recording
         .script
         .schedule
@@ -240,7 +245,7 @@ impl Teller<'_> {
         let (stem, cycle) = all.split_at(all.partition_point(|moment| moment.index < loop_start));
         let parts_of = |moments| match detail.every_instruction {
             true => fold(moments),
-            false => fold(&thin::notable(moments, self.program, is_landmark)),
+            false => fold(&thin::notable(moments, self.image, self.program, is_landmark)),
         };
         let mut parts = parts_of(stem);
         if loop_start != u64::MAX {
@@ -256,10 +261,14 @@ impl Teller<'_> {
         let (mut lines, mut next, noted_from) = (Vec::<Line>::new(), Some((0, Served::default())), replay.noted_from());
         for part in parts {
             match part {
-                Part::Mark(Line::Repeat { lines: steps, times }) => {
+                Part::Mark(Line::Repeat { lines: steps, times, interrupts }) => {
                     // The gaps between the steps come again too.
                     let first = (0..lines.len()).rev().filter(|&at| lines[at].place().is_some()).nth(steps - 1);
-                    lines.push(Line::Repeat { lines: first.map_or(steps, |first| lines.len() - first), times });
+                    lines.push(Line::Repeat {
+                        lines: first.map_or(steps, |first| lines.len() - first),
+                        times,
+                        interrupts,
+                    });
                     next = None;
                 }
                 Part::Mark(line) => {
@@ -270,7 +279,7 @@ impl Teller<'_> {
                     if let Some((index, served)) = next.replace((moment.index + 1, moment.served.and(moment.step))) {
                         let served = moment.served.since(served);
                         let is_unknown = index < noted_from || (lines.is_empty() && lacks_start);
-                        let is_gap = moment.index > index && (is_unknown || served.all > thin::FEW_INTERRUPTS);
+                        let is_gap = moment.index > index && (is_unknown || served.all > 0);
                         lines.extend(is_gap.then(|| Line::Gap(moment.index - index, served)));
                     }
                     lines.push(self.line(moment, replay));

@@ -2,15 +2,26 @@
 //!
 //! Invariant: a landmark, a change to what is watched, and the interrupt in whose handler one happens are always kept.
 
-use super::replay::{Moment, Readings};
+use super::locate::locate;
+use super::replay::{Moment, Readings, is_of_timer};
 use crate::chip::{Event, Instruction, Program, Step};
+use crate::image::Image;
 use rustc_hash::FxHashMap;
 
-/// An interrupt that comes more often than this gets lines only where its handler does something that has one.
-pub const FEW_INTERRUPTS: u64 = 3;
+/// An interrupt that comes more often than this gets lines only where its handler does something that has one,
+/// where it splits an access, and the last time.
+pub const FEW_INTERRUPTS: u64 = 6;
+/// An access is looked for in so many steps on either side of a handler, and among so many with other handlers'.
+const NEAR: usize = 8;
+const FARTHEST: usize = 400;
 
 /// The moments that say something new. `is_landmark` is asked about the steps before each.
-pub fn notable<'m>(moments: &[&'m Moment], program: &Program, is_landmark: impl Fn(u64) -> bool) -> Vec<&'m Moment> {
+pub fn notable<'m>(
+    moments: &[&'m Moment],
+    image: &Image,
+    program: &Program,
+    is_landmark: impl Fn(u64) -> bool,
+) -> Vec<&'m Moment> {
     let mut comings: FxHashMap<Event, (u64, u64)> = FxHashMap::default();
     for moment in moments {
         if let Step::Interrupt(event) = moment.step {
@@ -18,18 +29,26 @@ pub fn notable<'m>(moments: &[&'m Moment], program: &Program, is_landmark: impl 
             (*count, *last) = (*count + 1, moment.index);
         }
     }
-    let (mut kept, mut readings) = (Vec::<&Moment>::new(), Readings::default());
-    // Each handler that runs, with the place of its entry among the kept, and whether that has news of its own.
-    let mut open: Vec<(Event, usize, bool)> = Vec::new();
-    for &moment in moments {
-        let is_news = readings.is_news(&moment.answers) || !moment.changes.is_empty() || is_landmark(moment.index);
+    let (mut kept, mut readings, mut libraries) = (Vec::<&Moment>::new(), Readings::default(), FxHashMap::default());
+    // Each handler that runs, with the place of its entry among all and among the kept, and whether that has news.
+    let mut open: Vec<(Event, [usize; 2], bool)> = Vec::new();
+    for (at, &moment) in moments.iter().enumerate() {
+        // How a library keeps the time is no part of the user's story.
+        let is_clockwork = moment.answers.iter().all(|(site, _)| is_of_timer(site.source));
+        let mut is_in_library =
+            || *libraries.entry(moment.pc).or_insert_with(|| locate(image, moment.pc).is_a_librarys());
+        let is_news = (readings.is_news(&moment.answers) && !(is_clockwork && is_in_library()))
+            || !moment.changes.is_empty()
+            || is_landmark(moment.index);
         match moment.step {
-            Step::Interrupt(event) => open.push((event, kept.len(), is_news)),
+            Step::Interrupt(event) => open.push((event, [at, kept.len()], is_news)),
             Step::Instruction if program.at(moment.pc) == Instruction::Reti && !is_news => {
-                let Some((event, entry, has_news)) = open.pop() else { continue };
+                let Some((event, [start, entry], has_news)) = open.pop() else { continue };
                 let (count, last) = comings[&event];
                 if count > FEW_INTERRUPTS && kept.len() == entry + 1 {
-                    kept.pop_if(|entry| entry.index != last && !has_news);
+                    kept.pop_if(|entry| {
+                        entry.index != last && !has_news && !splits_access(moments, start, at, program)
+                    });
                     continue;
                 }
             }
@@ -40,4 +59,37 @@ pub fn notable<'m>(moments: &[&'m Moment], program: &Program, is_landmark: impl 
         kept.push(moment);
     }
     kept
+}
+
+/// The loads and stores among some steps of one routine, without the handlers that cut in on it. The steps go back in time
+/// if `is_backwards`. Each is an address, and whether it is stored to.
+fn accesses<'m>(
+    moments: impl Iterator<Item = &'m &'m Moment>,
+    is_backwards: bool,
+    most: usize,
+    program: &Program,
+) -> Vec<(u16, bool)> {
+    let mut depth = 0;
+    let own = moments.take(FARTHEST).map(|moment| (moment.step, program.at(moment.pc))).filter(|step| {
+        let deeper = i32::from(matches!(step.0, Step::Interrupt(_)))
+            - i32::from(*step == (Step::Instruction, Instruction::Reti));
+        depth += if is_backwards { -deeper } else { deeper };
+        depth == 0 && deeper == 0
+    });
+    let access = |(_, instruction)| match instruction {
+        Instruction::Lds { address, .. } => Some((address, false)),
+        Instruction::Sts { address, .. } => Some((address, true)),
+        _ => None,
+    };
+    own.take(most).filter_map(access).collect()
+}
+
+/// Whether a handler has stored to a variable between a load of it and the store or the load of its next byte.
+fn splits_access(moments: &[&Moment], entry: usize, end: usize, program: &Program) -> bool {
+    let inside = accesses(moments[entry + 1..end].iter(), false, FARTHEST, program);
+    let after = || accesses(moments[end + 1..].iter(), false, NEAR, program);
+    let goes_on =
+        |address: u16| after().iter().any(|&next| next == (address, true) || next == (address.wrapping_add(1), false));
+    let before = accesses(moments[..entry].iter().rev(), true, NEAR, program);
+    before.into_iter().any(|(address, is_store)| !is_store && inside.contains(&(address, true)) && goes_on(address))
 }

@@ -71,7 +71,7 @@ impl Findings {
 }
 
 fn lines(image: &Image, bound: &Bound) -> Vec<(Location, u64)> {
-    let mut lines: IndexMap<(Option<String>, Option<(String, u32)>), (Location, u64)> = IndexMap::new();
+    let mut lines: IndexMap<_, (Location, u64)> = IndexMap::new();
     for &(pc, cycles) in &bound.path {
         let location = locate(image, pc);
         let line = location.source.as_ref().map(|(file, line, _)| (file.clone(), *line));

@@ -90,7 +90,7 @@ pub fn action_cycles<M: Machine>(m: &mut M) -> Option<u64> {
         AddressToWrite | AddressToRead | Transmit | Receive => 9,
         _ => return None,
     };
-    Some(bits * (16 + (2 * u64::from(m.resolve(TWBR, 0xFF)) << (2 * m.resolve(TWSR, 0x03)))))
+    Some(bits * (16 + (u64::from(m.resolve(TWBR, 0xFF)) << (1 + 2 * m.resolve(TWSR, 0x03)))))
 }
 
 /// The statuses in which an action can end, the most ordinary first.

@@ -42,7 +42,11 @@ fn room(stack: &StackResult) -> Vec<Piece> {
 pub fn stack(results: &[ImageResult<StackResult>]) -> String {
     let is_bounded =
         |stack: &StackResult| stack.bound.is_some() && stack.tasks.iter().all(|(_, task)| task.bound.is_some());
-    let summary = |result: &ImageResult<StackResult>| summary(result.outcome.as_ref().is_ok_and(is_bounded));
+    let overflows = |stack: &StackResult| stack.overflows || stack.tasks.iter().any(|(_, task)| task.overflows);
+    let summary = |result: &ImageResult<StackResult>| match &result.outcome {
+        Ok(stack) if overflows(stack) => ("bad", "overflows".to_owned()),
+        outcome => summary(outcome.as_ref().is_ok_and(is_bounded)),
+    };
     page(results, summary, |result, main| {
         let stacks =
             [(None, main)].into_iter().chain(main.tasks.iter().map(|(name, task)| (Some(name.as_str()), task)));

@@ -12,12 +12,13 @@ pub fn render(story: &Story) -> String {
     let rows: String = story.lines.iter().map(|line| row(story, &picture, line)).collect();
     let files: String =
         story.sources.iter().enumerate().map(|(number, (path, text))| file(number, path, text)).collect();
+    let too_long = story.waveform.is_cut_short().then(|| "The run has too many changes to be drawn.".to_owned());
     let sources = if files.is_empty() { files } else { format!("<div class='sources'>{files}</div>") };
     format!(
         "<div class='story' tabindex='0'>{}{}<p class='controls'><button data-move='-1'>Back</button> \
          <button data-move='1'>Next</button> or use the arrow keys, or click on a row or on the waveform</p>\
          <div class='panes'><div class='rows'><table>{rows}</table></div>{sources}</div></div>{}",
-        paragraphs(trace::beginning(story)),
+        paragraphs(trace::beginning(story).into_iter().chain(too_long)),
         picture.svg(),
         paragraphs(trace::conclusion(story))
     )

@@ -27,7 +27,7 @@ impl<'s> Picture<'s> {
     pub fn new(story: &'s Story) -> Self {
         let of_row =
             |line: &Line| if let Line::Step { number, time, .. } = line { time.or(Some(*number)) } else { None };
-        let changes = wires::changes(story);
+        let changes = if story.waveform.is_cut_short() { Vec::new() } else { wires::changes(story) };
         let rows = story.lines.iter().filter_map(of_row);
         let mut moments: Vec<u64> =
             changes.iter().map(|change| change.at).chain(rows).chain([wires::end(story)]).collect();
