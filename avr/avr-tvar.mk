@@ -5,13 +5,18 @@
 # The default goal then also runs avr-tvar, and fails for as long as a check or a property does. `make verify` runs
 # it alone. Set any of these before the include:
 #
-#     AVR_TVAR_IMAGES  the images; $(TARGET).elf by default
+#     AVR_TVAR_IMAGES  the images; $(TARGET).elf by default, or the one that arduino-mk builds
 #     AVR_TVAR_SPEC    one spec for all of them; by default each has the .toml file beside it, if there is one
 #     AVR_TVAR_FLAGS   more flags, such as --timeout 2m
 #     AVR_TVAR_GOAL    the goal that is to verify; the default goal by default
 #     AVR_TVAR         the program
 
 AVR_TVAR ?= avr-tvar
+# arduino-mk builds in a folder of its own, and the spec lies beside the sketch.
+ifneq ($(and $(ARDMK_DIR),$(TARGET_ELF),$(if $(AVR_TVAR_IMAGES),,unset)),)
+AVR_TVAR_IMAGES := $(TARGET_ELF)
+AVR_TVAR_SPEC ?= $(wildcard $(LOCAL_INO_SRCS:.ino=.toml))
+endif
 AVR_TVAR_IMAGES ?= $(if $(TARGET),$(TARGET:.elf=).elf)
 AVR_TVAR_GOAL ?= $(.DEFAULT_GOAL)
 avr_tvar_goal := $(AVR_TVAR_GOAL)

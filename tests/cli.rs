@@ -206,6 +206,12 @@ fn each_pattern_holds_for_one_sample_and_fails_for_another() {
             "stack-budget" => ("landing_gear", "factorial", &[("128", "20")]),
             "settles" => ("torn_read_mended", "lost_update", &[("\"PORTB.0", "\"!PORTB.0")]),
             "even-steps" => ("torn_read_mended", "torn_read", &[]),
+            "while-held" => {
+                ("landing_gear", "factorial", &[("input(PD2) == LOW", "input(PB0)"), ("high(PB0)", "high(PD2)")])
+            }
+            "deadline" => ("pump_mended", "pump", &[]),
+            "long-enough" => ("torn_read", "lost_update", &[]),
+            "watchdog-fed" => ("factorial", "pump", &[("clock =", "# clock =")]),
             other => panic!("the pattern {other} has no test"),
         };
         let spec = tempfile::NamedTempFile::new().unwrap();

@@ -2,6 +2,7 @@
 #![allow(dead_code, reason = "each test file uses its own part")]
 
 pub mod cases;
+pub mod manual;
 
 use serde_json::Value;
 use std::ffi::OsStr;
