@@ -184,3 +184,24 @@ fn each_task_has_a_stack_bound_of_its_own() {
     let trace = saved.into_iter().find(|path| path.extension().is_some_and(|extension| extension == "json")).unwrap();
     assert!(run_in(&folder, ["replay", "a.hex", trace.to_str().unwrap()]).expect(0).stdout.contains("the 3 bytes"));
 }
+
+#[test]
+#[ignore = "needs avr-gcc and clang"]
+fn what_was_inlined_in_a_dropped_function_covers_no_other_code() {
+    let folder = tempfile::tempdir().unwrap();
+    let source = "volatile unsigned char sink;
+        #define SOME sink++; sink++; sink++; sink++; sink++; sink++;
+        static inline __attribute__((always_inline)) int busy(int n) {
+            if (__builtin_expect(sink == 3, 0)) { SOME SOME SOME SOME return n * 3; }
+            SOME return n + sink;
+        }
+        static inline __attribute__((always_inline)) void kept(void) { sink = 2; }
+        void unused(int n) { sink = 1; while (sink) sink = busy(n) + n; sink = 7; }
+        int main(void) { for (;;) kept(); }";
+    fs::write(folder.path().join("a.c"), source).unwrap();
+    tool(folder.path(), "clang --target=avr -mmcu=atmega328p -O2 -gdwarf-5 -ffunction-sections -c a.c");
+    tool(folder.path(), "avr-gcc -mmcu=atmega328p -Wl,--gc-sections a.o -o a.elf");
+    assert!(!run_in(&folder, ["stack", "a.elf"]).expect(0).stdout.contains("busy"));
+    run_in(&folder, ["verify", "a.elf", "-p", "never in(busy)"]).expect(2);
+    run_in(&folder, ["verify", "a.elf", "-p", "eventually in(kept)"]).expect(0);
+}

@@ -65,6 +65,8 @@ struct Reader<'r, 'd> {
     units: &'r [Unit<'d>],
     unit: usize,
     is_c: bool,
+    /// The linker has dropped the function in hand and left it at address 0, where its parts would cover other code.
+    is_dropped: bool,
     types: FxHashMap<(usize, UnitOffset), TypeId>,
     /// The qualified names of the structs that have only been declared.
     declarations: FxHashMap<(usize, UnitOffset), String>,
@@ -96,7 +98,7 @@ enum Parent {
 impl<'r, 'd> Reader<'r, 'd> {
     fn new(dwarf: &'r Dwarf<'d>, units: &'r [Unit<'d>], symbols: &'r Symbols, debug: &'r mut DebugInfo) -> Self {
         let (types, declarations) = Default::default();
-        Self { dwarf, units, unit: 0, is_c: false, types, declarations, symbols, debug }
+        Self { dwarf, units, unit: 0, is_c: false, is_dropped: false, types, declarations, symbols, debug }
     }
 
     fn read(mut self) {
@@ -209,7 +211,13 @@ impl<'r, 'd> Reader<'r, 'd> {
         }
         match (entry.tag(), parents.last_mut()) {
             (gimli::DW_TAG_namespace, _) => return Some(Parent::Scope(self.qualified_name(entry, parents))),
-            (gimli::DW_TAG_subprogram, _) => return Some(Parent::Function(self.name(entry))),
+            (gimli::DW_TAG_subprogram, _) => {
+                let ranges = self.dwarf.die_ranges(&self.units[self.unit], entry).ok();
+                if let Some(first) = ranges.and_then(|mut ranges| ranges.next().ok()?) {
+                    self.is_dropped = first.begin == 0;
+                }
+                return Some(Parent::Function(self.name(entry)));
+            }
             (gimli::DW_TAG_inlined_subroutine, _) => {
                 self.inlined(entry);
                 return Some(Parent::Function(self.name(entry)));
@@ -383,7 +391,7 @@ impl<'r, 'd> Reader<'r, 'd> {
     }
 
     fn inlined(&mut self, entry: &Entry<'d>) -> Option<()> {
-        let name = self.name(entry)?;
+        let name = self.name(entry).filter(|_| !self.is_dropped)?;
         let mut ranges = self.dwarf.die_ranges(&self.units[self.unit], entry).ok()?;
         while let Some(range) = ranges.next().ok()? {
             self.debug.inlined.extend((range.begin != 0).then(|| (name.clone(), range.begin as u32..range.end as u32)));
