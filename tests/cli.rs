@@ -31,7 +31,7 @@ fn the_samples_are_as_their_specs_expect_whatever_the_number_of_threads() {
         without_times(&mut report);
         report
     });
-    assert_eq!(reports[0]["images"].as_array().unwrap().len(), 13);
+    assert_eq!(reports[0]["images"].as_array().unwrap().len(), 15);
     assert_eq!(reports[0], reports[1]);
 }
 
@@ -88,10 +88,10 @@ fn a_spec_means_the_same_however_it_was_saved() {
     let (folder, spec) =
         (folder_with(&["torn_read.elf"]), "[[property]]\r\nname = \"é\"\r\nformula = \"AG !portb.pb0\"\r\n");
     let utf16: Vec<u8> = format!("\u{FEFF}{spec}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for (bytes, status) in [(format!("\u{FEFF}{spec}").into_bytes(), 1), (utf16, 1), (b"# \xe9".to_vec(), 2)] {
+    let windows: Vec<u8> = spec.chars().map(|c| c as u8).collect();
+    for bytes in [format!("\u{FEFF}{spec}").into_bytes(), utf16, windows] {
         fs::write(folder.path().join("torn_read.toml"), bytes).unwrap();
-        let output = run_in(&folder, ["verify", "torn_read.elf"]).expect(status);
-        assert!(output.stdout.contains("`é` fails") || output.stderr.contains("line 1: byte 0xe9 is not UTF-8"));
+        assert!(run_in(&folder, ["verify", "torn_read.elf"]).expect(1).stdout.contains("`é` fails"));
     }
 }
 

@@ -15,7 +15,8 @@ fn folder_with_the_examples() -> tempfile::TempDir {
     for name in ["firmware-samples", "properties"] {
         let copy = folder.path().join(name);
         fs::create_dir(&copy).unwrap();
-        for entry in fs::read_dir(Path::new(ROOT).join(name)).unwrap().map(Result::unwrap) {
+        let entries = fs::read_dir(Path::new(ROOT).join(name)).unwrap().map(Result::unwrap);
+        for entry in entries.filter(|entry| entry.path().is_file()) {
             fs::copy(entry.path(), copy.join(entry.file_name())).unwrap();
         }
     }

@@ -54,5 +54,5 @@ fn a_browser_steps_through_a_story_by_key_and_by_click() {
     browser.current_dir(&folder).args(is_root.then_some("--no-sandbox")).args(flags.split(' '));
     let shown = Output::of(&mut browser).expect(0).stdout;
     let title = shown.split(['<', '>']).skip_while(|part| *part != "title").nth(1);
-    assert_eq!(title, Some("46 39 46 22 46; 0 foreign elements"));
+    assert_eq!(title, Some("49 39 49 22 49; 0 foreign elements"));
 }

@@ -46,8 +46,9 @@ fn own_changes(folder: &Path) -> Vec<u64> {
 #[ignore = "needs avr-gcc, libsimavr, and node with avr8js"]
 fn the_timed_chip_agrees_with_simavr_and_avr8js_cycle_by_cycle() {
     // Each with how far the cycles may differ, and whether simavr has it right. A poll takes three cycles a round, and
-    // only here do the prescalers run freely from reset. simavr counts a parity bit that is not there.
-    let plain = [("INSTRUCTIONS", 0, true), ("HANDLER", 0, true), ("SERIAL", 0, false), ("ANALOG", 16, true)];
+    // only here do the prescalers run freely from reset. simavr enters a handler in no time, and counts a parity bit that is not
+    // there.
+    let plain = [("INSTRUCTIONS", 0, true), ("HANDLER", 0, false), ("SERIAL", 0, false), ("ANALOG", 16, true)];
     let mut cases: Vec<(String, u64, bool)> =
         plain.map(|(name, slack, is_right)| (format!("-D{name}"), slack, is_right)).into();
     for (timer, mode, flag) in

@@ -93,7 +93,7 @@ fn mistakes_are_named() {
         ("R0 % 0 == 0", "other than 0"),
         ("digitalRead(2) == HIGH", "`input(D2)`"),
         ("millis() > 5", "`within(10ms, p)`"),
-        ("__heap_start > 5", "a name for the address"),
+        ("__data_end > 5", "a name for the address"),
         ("R0 == ‘a’", "curly quote"),
         ("1 < R0 < 3", "do not chain"),
         ("R0 == 010", "octal"),
@@ -144,19 +144,12 @@ fn plain_words_take_no_name_from_a_define() {
     for word in ["not", "always", "never", "eventually", "possibly", "and", "or", "HIGH", "LOW"] {
         let text = format!(
             "[define]\n{word} = 260\non = true\n[[property]]\nexpect\u{A0}= false\n\
-             formula = 'A[on && 5 < {word} U {word} - 4 == 256] && not {word}.0 == 1 && {word} * 2 == 520'"
+             formula = 'A[on && 5 < {word} U {word} - 4 == 256] && not {word} == 1 && {word} * 2 == 520'"
         );
         let text = if matches!(word, "and" | "or") { text.replace("not ", "!") } else { text };
         let questions = Questions::new(&Spec::parse("s.toml", text).unwrap(), &Image::default()).unwrap();
         assert_eq!((questions.atoms.count(), questions.properties[0].expected), (0, Expectation::Fails), "{word}");
     }
-}
-
-#[test]
-fn a_spec_may_be_in_windows_1252() {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, b"[[property]]\nname = 'T\xfcr \x96 zu'\nformula = 'true'").unwrap();
-    assert_eq!(Spec::load(file.path()).unwrap().properties[0].name, "Tür – zu");
 }
 
 #[test]

@@ -65,6 +65,12 @@ pub struct Bound {
 }
 
 impl Bound {
+    /// What covers both.
+    pub(super) fn or(self, other: Self) -> Self {
+        let (own, ticks) = (self.own.max(other.own), self.ticks.max(other.ticks));
+        Self { own, ticks, ..if other.cycles > self.cycles { other } else { self } }
+    }
+
     /// The same with some cycles before it.
     pub(super) fn after(self, cycles: u64) -> Self {
         let ticks = self.ticks.saturating_add(cycles * (self.ticks / self.cycles.max(1)).max(1));

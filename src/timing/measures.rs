@@ -134,11 +134,7 @@ impl<'p> Bounds<'p> {
                 frames.into_iter().map(|frame| self.call(&entries, frame, enough)).collect()
             }
         };
-        bounds.into_iter().reduce(|a, b| {
-            let (a, b) = (a?, b?);
-            let own = a.own.max(b.own);
-            Ok(Bound { own, ..if b.cycles > a.cycles { b } else { a } })
-        })
+        bounds.into_iter().reduce(|a, b| Ok(a?.or(b?)))
     }
 
     /// The calls of a function that find SP at one place.
@@ -169,7 +165,11 @@ impl<'p> Bounds<'p> {
         let is_end = |unroller: &Unroller, (_, target): &Move| {
             target.is_some_and(|target| !target.is_in_handler() && has_left(&unroller.chart, target.point))
         };
-        self.longest(&Stretch::new(called.collect::<BTreeSet<PointId>>(), &is_end), enough)
+        let stretch = Stretch::new(called.collect::<BTreeSet<PointId>>(), &is_end);
+        self.is_cut_short &= !self.is_thorough;
+        let bound = self.longest(&stretch, enough)?;
+        let may_be_loose = self.is_thorough && self.is_cut_short && bound.ticks > enough;
+        Ok(may_be_loose.then(|| self.by_cases(&stretch, enough, &bound)).flatten().unwrap_or(bound))
     }
 
     fn interrupts_off(&mut self, enough: u64) -> Vec<Result<Bound, Blame>> {

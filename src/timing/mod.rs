@@ -6,6 +6,7 @@
 //! Invariant: it takes from the prover only states and summaries that `proof` has accepted. What is unrolled or followed
 //! bears on how tight a bound is, and never on whether it is one.
 
+mod cases;
 mod chart;
 mod claims;
 mod graph;

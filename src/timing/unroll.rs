@@ -93,6 +93,11 @@ impl<'p> Unroller<'p> {
         self.known.insert_full(known).0 as u32
     }
 
+    /// The states of a point in which a cell has one value.
+    pub fn knowing(&mut self, point: PointId, cell: Cell, value: u8) -> Vertex {
+        Vertex { known: self.intern(vec![(cell, value.into())]), ..Vertex::at(point) }
+    }
+
     /// What is needed at a point, with what handlers can do there joined in. `None` if the point has no such state.
     fn arrive(&mut self, precision: &Precision, point: PointId, value: impl Fn(&Self, Cell) -> SetId) -> Option<u32> {
         let Some(needs) = precision.needs.get(&point) else { return Some(0) };

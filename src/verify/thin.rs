@@ -9,8 +9,9 @@ use crate::image::Image;
 use rustc_hash::FxHashMap;
 
 /// An interrupt that comes more often than this gets lines only where its handler does something that has one,
-/// where it splits an access, and the last time.
+/// the last few times that it splits an access, and the last time.
 pub const FEW_INTERRUPTS: u64 = 6;
+const MOST_SPLITS: usize = 3;
 /// An access is looked for in so many steps on either side of a handler, and among so many with other handlers'.
 const NEAR: usize = 8;
 const FARTHEST: usize = 400;
@@ -32,6 +33,7 @@ pub fn notable<'m>(
     let (mut kept, mut readings, mut libraries) = (Vec::<&Moment>::new(), Readings::default(), FxHashMap::default());
     // Each handler that runs, with the place of its entry among all and among the kept, and whether that has news.
     let mut open: Vec<(Event, [usize; 2], bool)> = Vec::new();
+    let mut splits = Vec::new();
     for (at, &moment) in moments.iter().enumerate() {
         // How a library keeps the time is no part of the user's story.
         let is_clockwork = moment.answers.iter().all(|(site, _)| is_of_timer(site.source));
@@ -46,9 +48,9 @@ pub fn notable<'m>(
                 let Some((event, [start, entry], has_news)) = open.pop() else { continue };
                 let (count, last) = comings[&event];
                 if count > FEW_INTERRUPTS && kept.len() == entry + 1 {
-                    kept.pop_if(|entry| {
-                        entry.index != last && !has_news && !splits_access(moments, start, at, program)
-                    });
+                    if let Some(quiet) = kept.pop_if(|entry| entry.index != last && !has_news) {
+                        splits.extend(splits_access(moments, start, at, program).then_some(quiet));
+                    }
                     continue;
                 }
             }
@@ -58,6 +60,8 @@ pub fn notable<'m>(
         }
         kept.push(moment);
     }
+    kept.extend(splits.into_iter().rev().take(MOST_SPLITS));
+    kept.sort_by_key(|moment| moment.index);
     kept
 }
 
@@ -86,10 +90,15 @@ fn accesses<'m>(
 
 /// Whether a handler has stored to a variable between a load of it and the store or the load of its next byte.
 fn splits_access(moments: &[&Moment], entry: usize, end: usize, program: &Program) -> bool {
+    let before = |most| accesses(moments[..entry].iter().rev(), true, most, program);
+    let after = |most| accesses(moments[end + 1..].iter(), false, most, program);
+    let nearest = |accesses: Vec<(u16, bool)>, address| accesses.into_iter().find(|&(own, _)| own == address);
+    let is_split = |address: u16| {
+        let is_torn = before(1) == [(address, false)] && after(1) == [(address.wrapping_add(1), false)];
+        is_torn
+            || [before(NEAR), after(NEAR)].map(|side| nearest(side, address))
+                == [Some((address, false)), Some((address, true))]
+    };
     let inside = accesses(moments[entry + 1..end].iter(), false, FARTHEST, program);
-    let after = || accesses(moments[end + 1..].iter(), false, NEAR, program);
-    let goes_on =
-        |address: u16| after().iter().any(|&next| next == (address, true) || next == (address.wrapping_add(1), false));
-    let before = accesses(moments[..entry].iter().rev(), true, NEAR, program);
-    before.into_iter().any(|(address, is_store)| !is_store && inside.contains(&(address, true)) && goes_on(address))
+    inside.into_iter().any(|(address, is_store)| is_store && is_split(address))
 }

@@ -15,5 +15,8 @@ let shown = 0;
 while (cpu.cycles < Number(process.argv[3]) && shown !== 0xff) {
   avr.avrInstruction(cpu);
   if (cpu.data[0x25] !== shown) console.log("=", 0, cpu.cycles, (shown = cpu.data[0x25]));
+  const next = cpu.pc;
   cpu.tick();
+  // It charges two cycles for entering a handler, where the datasheet has four.
+  if (cpu.pc !== next) cpu.cycles += 2;
 }

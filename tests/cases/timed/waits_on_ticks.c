@@ -1,7 +1,7 @@
 // Waits on a tick of 1.024 ms: one from a stamp, and one that moves its stamp on and reads the counter too.
 // holds: AG (PORTB.0 -> within(53ms, !PORTB.0))
 // fails: AG (PORTB.0 -> within(50ms, !PORTB.0))
-// holds: AG (PORTB.1 -> within(22ms, !PORTB.1))
+// holds: AG (PORTB.1 -> within(23ms, !PORTB.1))
 // fails: AG (PORTB.1 -> within(19ms, !PORTB.1))
 #include <avr/interrupt.h>
 #include <util/atomic.h>
