@@ -81,3 +81,15 @@ fn cmake_fails_until_the_firmware_is_mended() {
         assert!(shell(folder.path(), &script).expect(status).stdout.contains(wanted));
     }
 }
+
+#[test]
+#[ignore = "needs arduino-builder"]
+fn a_watchdog_that_bites_in_an_inlined_delay_is_blamed_on_the_sketch() {
+    let folder = folder_with_the_sketch();
+    let sketch =
+        "#include <avr/wdt.h>\nvoid setup() { wdt_enable(WDTO_15MS); }\nvoid loop() { wdt_reset(); delay(100); }\n";
+    fs::write(folder.path().join("Belt/Belt.ino"), sketch).unwrap();
+    let flags = "--no-checks --clock 16MHz -p 'never MCUSR.WDRF'";
+    let told = shell(folder.path(), &block("docs/integration.md", "sh", "arduino-builder").replace("--strict", flags));
+    assert!(told.stdout.contains("Belt/Belt.ino:3:1: error:"), "{}", told.stdout);
+}

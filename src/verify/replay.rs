@@ -328,7 +328,10 @@ impl<'r> Replayer<'r> {
             *self.replay.profile.entry(place).or_default() += now - before;
         }
         let index = index + steps - 1;
-        self.follow_calls(pc, step);
+        // A run that ends in a reset is told with the calls that it has cut off.
+        if step != Step::WatchdogReset {
+            self.follow_calls(pc, step);
+        }
         let has_moved =
             self.monitor.as_ref().is_some_and(|(_, observed, watcher)| watcher.has_moved(observed, self.core.pc()));
         let changes = if self.core.take_touched() || has_moved { self.look(index + 1) } else { Vec::new() };

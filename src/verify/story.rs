@@ -389,7 +389,13 @@ impl Teller<'_> {
 
     fn last_of_users(&self, replay: &Replay) -> Option<Location> {
         let places: IndexSet<Pc> = replay.moments.iter().rev().map(|moment| moment.pc).collect();
-        places.into_iter().map(|pc| locate(self.image, pc)).find(Location::is_users)
+        // Failing that, the code before a call that is under way, since a library's loop may have been inlined there.
+        let before = |site: Pc| {
+            let start = self.image.symbols.code_at(site.byte_address()).map_or(site.word(), |host| host.address / 2);
+            (start..site.word()).rev().map(Pc::new)
+        };
+        let sites = [replay.pc].into_iter().chain(replay.frames.iter().rev().map(|frame| frame.site));
+        places.into_iter().chain(sites.flat_map(before)).map(|pc| locate(self.image, pc)).find(Location::is_users)
     }
 
     fn stack(&self, replay: &Replay) -> (Vec<(Location, Option<Event>)>, Vec<u16>) {

@@ -160,7 +160,9 @@ impl Timer {
             m.put(CAPTURED, true);
         }
         let Some(mode) = self.round_marked_by(m, event) else { return };
-        match m.resolve(self.counting, ROUNDS_ASTRAY) - 1 {
+        // An abstract machine need not remember that it has just found the count to be other than 0.
+        let Some(left) = m.resolve(self.counting, ROUNDS_ASTRAY).checked_sub(1) else { return };
+        match left {
             left if left > u8::from(!mode.is_pwm) => m.set_bits(self.counting, ROUNDS_ASTRAY, left.into()),
             _ => reconfigure(m, self.events, |m| m.set(self.counting, 0.into())),
         }
