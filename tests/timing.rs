@@ -46,8 +46,8 @@ fn own_changes(folder: &Path) -> Vec<u64> {
 #[ignore = "needs avr-gcc, libsimavr, and node with avr8js"]
 fn the_timed_chip_agrees_with_simavr_and_avr8js_cycle_by_cycle() {
     // Each with how far the cycles may differ, and whether simavr has it right. A poll takes three cycles a round, and
-    // only here do the prescalers run freely from reset. simavr enters a handler in no time, and counts a parity bit that is not
-    // there.
+    // only here do the prescalers run freely from reset. simavr enters a handler in no time, and counts a parity bit
+    // that is not there.
     let plain = [("INSTRUCTIONS", 0, true), ("HANDLER", 0, false), ("SERIAL", 0, false), ("ANALOG", 16, true)];
     let mut cases: Vec<(String, u64, bool)> =
         plain.map(|(name, slack, is_right)| (format!("-D{name}"), slack, is_right)).into();
@@ -113,7 +113,8 @@ fn the_bound_of_a_function_is_never_below_and_mostly_near_the_maximum_over_all_i
             volatile uint8_t sink;
             __attribute__((used)) void work(uint8_t a, uint8_t b) {{ uint8_t c = 0; {body} sink = c; }}
             int main(void) {{
-                asm volatile("in r24, 9\n in r22, 6\n andi r22, 63\n ldi r16, 1\n ser r17\n out 5, r16\n call work\n out 5, r17");
+                asm volatile("in r24, 9\n in r22, 6\n andi r22, 63\n ldi r16, 1\n"
+                             "ser r17\n out 5, r16\n call work\n out 5, r17");
                 for (;;) {{}}
             }}"#
         );

@@ -59,9 +59,13 @@ impl Clock {
         self.min_intervals.iter().find(|&&(own, _)| own == event).map(|&(_, ticks)| ticks)
     }
 
+    pub fn seconds(&self, ticks: u64) -> f64 {
+        ticks as f64 / self.hertz as f64
+    }
+
     /// A number of ticks in the unit that suits it, with up to four digits.
     pub fn in_words(&self, ticks: u64) -> String {
-        let seconds = ticks as f64 / self.hertz as f64;
+        let seconds = self.seconds(ticks);
         let (scale, unit) =
             [(1.0, "s"), (1e3, "ms")].into_iter().find(|(scale, _)| seconds * scale >= 1.0).unwrap_or((1e6, "us"));
         let decimals = [1000.0, 100.0, 10.0].into_iter().take_while(|&limit| seconds * scale < limit).count();

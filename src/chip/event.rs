@@ -168,3 +168,10 @@ impl Not for EventSet {
         Self(!self.0)
     }
 }
+
+impl FromIterator<Event> for EventSet {
+    #[inline]
+    fn from_iter<I: IntoIterator<Item = Event>>(events: I) -> Self {
+        events.into_iter().fold(Self::NONE, |all, event| all | event.into())
+    }
+}

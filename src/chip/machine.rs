@@ -63,6 +63,17 @@ pub enum Access<B = ()> {
     Feed,
 }
 
+impl<B> Access<B> {
+    #[inline]
+    pub fn map<T>(self, convert: impl FnOnce(B) -> T) -> Access<T> {
+        match self {
+            Self::Read(cell) => Access::Read(cell),
+            Self::Write(cell, value) => Access::Write(cell, convert(value)),
+            Self::Feed => Access::Feed,
+        }
+    }
+}
+
 pub trait Machine: Sized {
     type Byte: Value;
 

@@ -13,7 +13,7 @@ use crate::report::text::Verbosity;
 use crate::report::{self, json};
 use crate::spec::Questions;
 use crate::text::{self, Stray, printable};
-use crate::verify::{self, Answer, Detail, ImageResult, Story, TimingResult, Verdict};
+use crate::verify::{self, Answer, Detail, ImageResult, Story, Verdict};
 use anyhow::{Context, Result, ensure};
 use std::collections::HashMap;
 use std::path::Path;
@@ -200,8 +200,7 @@ pub fn timing(arguments: &arguments::Timing) -> Result<Status> {
         BoundFormat::Json => report::timing::json(&results)?,
         BoundFormat::Html => report::html::timing(&results),
     })?;
-    let is_bounded = |timing: &TimingResult| timing.cases.iter().all(|case| case.bound.is_ok());
-    Ok(worst(&results, |timing| if is_bounded(timing) { Status::AsExpected } else { Status::Undecided }))
+    Ok(worst(&results, |timing| if timing.is_bounded() { Status::AsExpected } else { Status::Undecided }))
 }
 
 fn load_trace(path: &Path) -> Result<SavedTrace> {

@@ -370,11 +370,7 @@ impl<B: RunValue, O: Oracle> Machine for Timed<'_, B, O> {
 
     #[inline]
     fn accesses(&mut self, access: Access<B>) {
-        let access = match access {
-            Access::Read(cell) => Access::Read(cell),
-            Access::Write(cell, value) => Access::Write(cell, self.decide(value, 0xFF)),
-            Access::Feed => Access::Feed,
-        };
+        let access = access.map(|value| self.decide(value, 0xFF));
         self.timing.clockwork.before(self.core, access);
         if self.timing.clockwork.is_stirred {
             self.core.end_burst();

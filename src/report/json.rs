@@ -162,7 +162,7 @@ pub fn ending(ending: Ending) -> (&'static str, Option<u64>) {
 
 impl<'r> From<&'r Story> for Trace<'r> {
     fn from(story: &'r Story) -> Self {
-        let seconds = |ticks: u64| story.recording.rules.clock.as_ref().map(|clock| ticks as f64 / clock.hertz as f64);
+        let seconds = |ticks: u64| story.recording.rules.clock.as_ref().map(|clock| clock.seconds(ticks));
         let missed = |(lapse, profile): &'r (Lapse, Vec<(String, u64)>)| {
             let share = |(function, ticks): &'r (String, u64)| Some(Share { function, seconds: seconds(*ticks)? });
             let (since, took) = (seconds(lapse.since)?, seconds(lapse.until.or(story.time)? - lapse.since)?);

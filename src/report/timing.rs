@@ -67,7 +67,7 @@ impl<'r> Case<'r> {
         Self {
             name: &case.name,
             cycles: bound.map(|&(ticks, _)| ticks),
-            seconds: bound.map(|&(ticks, _)| ticks as f64 / clock.hertz as f64),
+            seconds: bound.map(|&(ticks, _)| clock.seconds(ticks)),
             own_cycles: bound.map(|&(_, own)| own),
             exact: case.is_exact(),
             reached: case.reached,

@@ -40,7 +40,7 @@ pub fn render(story: &Story, rows: usize) -> Vec<String> {
 
 /// A moment in seconds, to the microsecond.
 fn moment(clock: &Clock, ticks: u64) -> String {
-    format!("{:.6} s", ticks as f64 / clock.hertz as f64)
+    format!("{:.6} s", clock.seconds(ticks))
 }
 
 pub(super) fn beginning(story: &Story) -> Option<String> {

@@ -334,10 +334,11 @@ impl<'p> Simulator<'p> {
     }
 
     /// The script of a run. One that is late goes on for a while, to show how long it really takes.
-    fn run_out(&self, goal: GoalId, Run { mut core, mut watcher, .. }: Run) -> Result<Script, OutOfTime> {
+    fn run_out(&self, goal: GoalId, run: &Run) -> Result<Script, OutOfTime> {
+        let Some(lapse) = run.watcher.lapse(goal) else { return Ok(run.core.oracle.script.clone()) };
+        let (mut core, mut watcher) = (run.core.clone(), run.watcher.clone());
         let (stops, now) = (Watcher::stops(&self.observed), core.time().unwrap_or(0));
-        let (before, end) =
-            (core.oracle.script.steps, watcher.lapse(goal).map_or(0, |lapse| now + LATENESS * (now - lapse.since)));
+        let (before, end) = (core.oracle.script.steps, now + LATENESS * (now - lapse.since));
         while watcher.lapse(goal).is_some_and(|lapse| lapse.until.is_none())
             && core.stop().is_none()
             && core.time() < Some(end)
@@ -358,7 +359,7 @@ impl<'p> Simulator<'p> {
         let Some(&weak_witnesses) = self.wanted.get(&goal) else { return Ok(()) };
         self.problem.deadline.check()?;
         let holds = self.problem.goals[goal].safety.as_ref().is_some_and(|safety| safety.wants_violation);
-        let script = self.run_out(goal, run.clone())?;
+        let script = self.run_out(goal, run)?;
         // One run refutes, but a witness has to be one for all power-on contents.
         if !holds || Watcher::confirms::<Ternary>(self.problem, goal, &script)?.is_some() {
             self.findings.push(Finding { goal, holds, evidence: Some(Evidence { script, ending: Ending::Reached }) });

@@ -123,8 +123,8 @@ impl Spec {
 
     pub fn parse(name: &str, text: String) -> Result<Self> {
         // Text from a web page may have non-breaking spaces, which TOML takes in strings and comments only.
-        let is_toml = text.parse::<toml::Table>().is_ok();
-        let text = if is_toml { text } else { text.replace('\u{A0}', " ") };
+        let is_spoilt = text.contains('\u{A0}') && text.parse::<toml::Table>().is_err();
+        let text = if is_spoilt { text.replace('\u{A0}', " ") } else { text };
         let source = Arc::new(Source { name: name.to_owned(), text, is_file: true });
         let document: Document = toml::from_str(&source.text)
             .map_err(|error| source.error(error.span().unwrap_or_default(), &reword(error.message())))?;

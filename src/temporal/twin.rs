@@ -207,11 +207,7 @@ impl Machine for Twin<'_> {
     }
 
     fn accesses(&mut self, access: Access<Pair>) {
-        self.notes.access = Some(match access {
-            Access::Read(cell) => Access::Read(cell),
-            Access::Write(cell, _) => Access::Write(cell, ()),
-            Access::Feed => Access::Feed,
-        });
+        self.notes.access = Some(access.map(drop));
     }
 
     fn stall(&mut self, events: EventSet) {

@@ -276,6 +276,11 @@ impl<'p> Chart<'p> {
         MAIN + 1..self.routines.len()
     }
 
+    /// The summaries of one interrupt's handler.
+    pub fn handlers_of(&self, event: Event) -> Vec<RoutineId> {
+        self.handlers().filter(|&routine| self.event(routine) == event).collect()
+    }
+
     /// The handlers that can cut in on some points.
     pub fn cutting_in(&self, points: impl IntoIterator<Item = PointId>) -> Vec<RoutineId> {
         let mut is_found = vec![false; self.routines.len()];

@@ -232,7 +232,7 @@ impl Bounds<'_> {
         let (unroller, chart) = (&self.unroller, &self.unroller.chart);
         let is_inside = |start| unroller.entered(graph.vertices[start]).any(|routine| chart.event(routine) == event);
         let runs = shortest(graph, |start| is_inside(start).into(), |edge| (edge.entered == Some(event)).into());
-        let own: Vec<usize> = chart.handlers().filter(|&routine| chart.event(routine) == event).collect();
+        let own = chart.handlers_of(event);
         let Some(&cost) = self.costs(own).unwrap_or_default().get(&event) else { return 0 };
         let after = |rate: Option<Cadence>, early: u64| {
             rate.map_or(0, |rate| runs.saturating_sub(rate.burst - early).saturating_mul(rate.shortest))

@@ -26,8 +26,7 @@ pub fn of(program: &Program) -> Hopes {
         }
         true
     };
-    let shallow =
-        Event::interrupts().filter(can_nest).take(NESTING.len()).fold(EventSet::NONE, |all, event| all | event.into());
+    let shallow = Event::interrupts().filter(can_nest).take(NESTING.len()).collect::<EventSet>();
     let is_fed = program
         .locations()
         .any(|pc| program.at(pc) == Instruction::Wdr || program.at(pc).fixed_destination() == Some(WDE.cell));
@@ -43,7 +42,7 @@ impl Bounds<'_> {
             outcome.is_ok()
         };
         let mut among = |events: EventSet, confirm: &mut dyn FnMut(Event) -> Result<(), Blame>| {
-            events.iter().filter(|&event| keep(confirm(event))).fold(EventSet::NONE, |all, event| all | event.into())
+            events.iter().filter(|&event| keep(confirm(event))).collect::<EventSet>()
         };
         let unnested = among(hopes.unnested, &mut |event| self.ends_before_next(event, true));
         // One that is no longer hoped never to nest gets a proof in which it may do so once.
@@ -80,8 +79,7 @@ impl Bounds<'_> {
 
     /// Whether a handler takes less than the time between two requests, counted from the request if `with_latency`.
     fn ends_before_next(&mut self, event: Event, with_latency: bool) -> Result<(), Blame> {
-        let chart = &self.unroller.chart;
-        let own: Vec<usize> = chart.handlers().filter(|&routine| chart.event(routine) == event).collect();
+        let own = self.unroller.chart.handlers_of(event);
         let Some(&cost) = self.costs(own)?.get(&event) else { return Ok(()) };
         let (since, latency) =
             if with_latency { (Since::Astir, self.latency(event, Since::Astir)?) } else { (Since::Enabled, 0) };

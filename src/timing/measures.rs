@@ -118,8 +118,7 @@ impl<'p> Bounds<'p> {
         let chart = &self.unroller.chart;
         let bounds: Vec<Result<Bound, Blame>> = match measure {
             Measure::Handler(event) => {
-                let own: Vec<RoutineId> = chart.handlers().filter(|&routine| chart.event(routine) == event).collect();
-                own.into_iter().map(|routine| self.run_of(routine, enough)).collect()
+                chart.handlers_of(event).into_iter().map(|routine| self.run_of(routine, enough)).collect()
             }
             Measure::InterruptsOff => self.interrupts_off(enough),
             Measure::WatchdogGap => {

@@ -388,7 +388,8 @@ impl<'p> Unroller<'p> {
         // The bytes of a number that is not just anything stay related by way of the carry.
         let is_narrow =
             data().all(|cell| self.set_at(from, cell) != SetId::ALL && precision.is_exact(from.point, cell));
-        let needs_carry = point.ways.iter().any(|way| matches!(way.to, To::Point(next) if precision.needs.get(&next).is_some_and(|needs| needs.flags & C.mask() != 0)));
+        let mut onward = point.ways.iter().filter_map(|way| precision.needs.get(&way.target()?));
+        let needs_carry = onward.any(|needs| needs.flags & C.mask() != 0);
         let tested = point.hint.0 | if is_narrow && needs_carry { C.mask() } else { 0 };
         (tested, data().filter(|_| precision.level == Level::Values).collect())
     }

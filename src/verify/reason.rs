@@ -62,7 +62,8 @@ fn describe(image: &Image, clock: Option<&Clock>, obstacle: Obstacle) -> (String
             "it holds if events can come at any time, and that could not be confirmed with the clock".to_owned(),
             Some("without the clock"),
         ),
-        Obstacle::Untimed(false) => ("it fails if events can come at any time, but no run with the real timing was found to break it".to_owned(), None),
+        Obstacle::Untimed(false) => ("it fails if events can come at any time, \
+             but no run with the real timing was found to break it".to_owned(), None),
         Obstacle::Unbounded(blame) => (unbounded(image, clock, blame), None),
         Obstacle::Shape => (
             "`within` and `during` can be decided only under `AG`, `AX`, `&&` and on the right of `->`, and only about \
@@ -109,7 +110,8 @@ pub fn unbounded(image: &Image, clock: Option<&Clock>, blame: Blame) -> String {
             if PACED.contains(&event) && clock.is_none_or(|clock| clock.min_interval(event).is_none()) =>
         {
             format!(
-                "{name} may come too often; say how far apart its requests are with `min-interval = {{ {name} = \"1ms\" }}` \
+                "{name} may come too often; say how far apart its requests are with \
+                 `min-interval = {{ {name} = \"1ms\" }}` \
              under `[assume]`",
                 name = event.name()
             )

@@ -142,7 +142,10 @@ fn about_pins(pins: &[Pin]) -> Vec<Suggestion> {
 
 /// Whether it is only in libraries that code names a variable's address.
 fn is_a_librarys(image: &Image, program: &Program, symbol: &Symbol) -> bool {
-    let names_it = |&pc: &Pc| matches!(program.at(pc), Instruction::Lds { address, .. } | Instruction::Sts { address, .. } if address == symbol.address);
+    let names_it = |&pc: &Pc| match program.at(pc) {
+        Instruction::Lds { address, .. } | Instruction::Sts { address, .. } => address == symbol.address,
+        _ => false,
+    };
     let mut places = program.locations().filter(names_it).peekable();
     places.peek().is_some() && places.all(|pc| locate(image, pc).is_a_librarys())
 }

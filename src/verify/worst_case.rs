@@ -36,6 +36,12 @@ pub struct WorstCase {
     pub path: Vec<(Location, u64)>,
 }
 
+impl TimingResult {
+    pub fn is_bounded(&self) -> bool {
+        self.cases.iter().all(|case| case.bound.is_ok())
+    }
+}
+
 impl WorstCase {
     pub fn is_exact(&self) -> bool {
         self.bound.as_ref().is_ok_and(|&(ticks, _)| ticks == self.reached && !self.is_absent)

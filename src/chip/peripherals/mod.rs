@@ -1,8 +1,9 @@
 //! The peripherals, one file each, and the tables that say which one owns an address or an event.
 //!
 //! Invariant: they keep no time, and only say how long things take. What software controls is exact; what time or the
-//! outside world decides is a question to the machine. An event is `Sure` only if the real chip cannot put it off for ever. It leaves no mark in
-//! the state until the program could see it: till then it has an [`Outlook`], and [`notice`] asks whether it has come.
+//! outside world decides is a question to the machine. An event is `Sure` only if the real chip cannot put it off for
+//! ever. It leaves no mark in the state until the program could see it: till then it has an [`Outlook`], and [`notice`]
+//! asks whether it has come.
 
 pub mod adc;
 pub mod clockwork;

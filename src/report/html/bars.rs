@@ -56,8 +56,8 @@ pub fn stack(results: &[ImageResult<StackResult>]) -> String {
 }
 
 pub fn timing(results: &[ImageResult<TimingResult>]) -> String {
-    let is_bounded = |timing: &TimingResult| timing.cases.iter().all(|case| case.bound.is_ok());
-    let summary = |result: &ImageResult<TimingResult>| summary(result.outcome.as_ref().is_ok_and(is_bounded));
+    let summary =
+        |result: &ImageResult<TimingResult>| summary(result.outcome.as_ref().is_ok_and(TimingResult::is_bounded));
     page(results, summary, |_, TimingResult { clock, assumptions, cases, reason }| {
         let draw = |case: &WorstCase| {
             let piece = |class, name: &str, from: u64, to: u64| {

@@ -316,7 +316,7 @@ impl Clockwork {
                     }
                 }
         };
-        OUTSIDE.into_iter().zip(self.allowed).filter(is_open).fold(EventSet::NONE, |all, (event, _)| all | event.into())
+        OUTSIDE.into_iter().zip(self.allowed).filter(is_open).map(|(event, _)| event).collect()
     }
 
     /// Takes note of such an event, and returns whether it shows at once.
