@@ -16,6 +16,8 @@ use std::ops::Range;
 
 /// A handler saves no more registers above its frame.
 const MOST_SAVED: u16 = 40;
+/// From one number in an array to the next.
+const LONGEST_STEP: u8 = 4;
 
 /// A constant, and the byte of flash that it has come from.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -98,6 +100,17 @@ impl Target {
         if let Self::Frame { top, .. } = self { Self::Frame { top, is_indexed: true } } else { self }
     }
 
+    /// After a constant that is no address has been added or subtracted. In `table[n - 256]` that is all there is of the
+    /// table's address, and a 256 that was added to `n` is none, so a long way makes a pointer of its own.
+    fn moved(self, pc: Pc, distance: u8) -> Self {
+        match self {
+            Self::Static(Origin { base, is_added: true, .. }) if distance > LONGEST_STEP => {
+                Self::Static(Origin { base, source: pc.byte_address().0 as u16, is_added: false })
+            }
+            _ => self,
+        }
+    }
+
     fn negated(self) -> Self {
         match self {
             Self::None | Self::Mixed => self,
@@ -158,7 +171,9 @@ impl Pointers {
                 let halves = 0..if matches!(step.instruction, Movw { .. }) { 2 } else { 1 };
                 halves.for_each(|half| targets.set(Cell::r(rd + half), targets.get(Cell::r(rr + half))));
             }
-            (Adiw { .. } | Sbiw { .. }, _) => {}
+            (Adiw { rd, k } | Sbiw { rd, k }, _) => {
+                targets.set(Cell::r(rd), targets.get(Cell::r(rd)).moved(step.pc, k))
+            }
             (Alu { op, rd, operand }, making) if op.keeps_result() => {
                 let own = targets.get(Cell::r(rd));
                 let result = match (op, operand, making) {
@@ -172,7 +187,8 @@ impl Pointers {
                         }
                     }
                     (AluOp::Com | AluOp::Neg, ..) => own.negated(),
-                    (AluOp::Inc | AluOp::Dec, ..) | (AluOp::Sub, Operand::Constant(_), _) => own,
+                    (AluOp::Inc | AluOp::Dec, ..) => own,
+                    (AluOp::Sub, Operand::Constant(k), _) => own.moved(step.pc, k.cast_signed().unsigned_abs()),
                     (AluOp::And | AluOp::Or, Operand::Register(rr), _) if rr == rd => own,
                     _ => Target::None,
                 };

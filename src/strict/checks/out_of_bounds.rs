@@ -61,8 +61,9 @@ fn watch_static(step: &Step, target: Target, cell: Cell, log: &mut Log) {
     let (base, is_indexed) = (origin.map(|origin| origin.base), origin.is_none_or(|origin| origin.is_added));
     base.into_iter().for_each(|base| watch_flash_table(step, base, cell, log));
     let array = base.and_then(|base| atlas.array_at(base)).filter(|&array| array != object);
-    // An offset that is folded in moves an address down, or by less than its array is long.
-    if let Some(array) = array.filter(|array| is_indexed && cell.0 < array.start) {
+    // An offset that is folded in moves an address down, or no further than the end of its array.
+    let may_count_back = base == Some(object.end) && atlas.array_at(object.start).is_some();
+    if let Some(array) = array.filter(|array| is_indexed && cell.0 < array.start && !may_count_back) {
         return report(step, array, cell, log);
     }
     let is_start = base == Some(object.start);
@@ -81,7 +82,8 @@ fn watch_static(step: &Step, target: Target, cell: Cell, log: &mut Log) {
     let lone = Some(cell).filter(|_| known.is_none_or(|home| home.object != object || home.lone == Some(cell)));
     // A constant that is only loaded, and is at neither end of the object, may be a number that indexes several.
     let is_clear = is_start || (lone.is_none() && (is_indexed || base == Some(object.end)));
-    let home = Home { object, lone, is_clear, suspect: array.and(lone).map(|_| step.pc) };
+    let is_suspect = array.is_some() && (lone.is_some() || (is_indexed && may_count_back));
+    let home = Home { object, lone, is_clear, suspect: is_suspect.then_some(step.pc) };
     if known != Some(home) {
         Arc::make_mut(&mut log.homes).insert(target, home);
     }
