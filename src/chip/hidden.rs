@@ -92,6 +92,10 @@ pub const RESULT_PAGE: Cell = Cell(0x99);
 /// A bit for each of [`comparisons`](super::Rules::comparisons): whether the last result of its channel has met it.
 pub const COMPARED: Cell = Cell(0x9A);
 
+/// How much of one of the [`Texts`](super::Texts) the USART has been handed, and for each whether that has just ended.
+pub const SENT_SO_FAR: Cell = Cell(0x30);
+pub const JUST_SENT: [Cell; 4] = [Cell(0x2C), Cell(0x2D), Cell(0x2E), Cell(0x2F)];
+
 /// For each [shallow](super::Hopes::shallow) handler, how many runs of it are under way. RETI leaves the count alone, so
 /// it means that only to a proof in which each handler is a summary.
 pub const NESTING: [Cell; 5] = [Cell(0x9B), Cell(0x9C), Cell(0x9D), Cell(0x9E), Cell(0x9F)];

@@ -28,6 +28,7 @@ mod stop;
 mod tasks;
 #[cfg(test)]
 mod tests;
+mod texts;
 mod world;
 
 pub use boot::Boot;
@@ -55,6 +56,7 @@ pub use step::{
 };
 pub use stop::{Check, Stop, Unmodelled};
 pub use tasks::{Destination, Move, Room, Tasks};
+pub use texts::Texts;
 pub use world::World;
 
 use crate::image::ByteAddress;

@@ -4,9 +4,9 @@
 
 use super::boot::{self, Boot};
 use super::decode::decode;
-use super::hidden::{COMPARED, RESULT_PAGE};
+use super::hidden::{COMPARED, RESULT_PAGE, SENT_SO_FAR};
 use super::registers::{VECTORS, WDE};
-use super::{Cell, Check, Clock, Constraint, Event, Instruction, Model, Pc, SRAM_START, Tasks, pace, power_on};
+use super::{Cell, Check, Clock, Constraint, Event, Instruction, Model, Pc, SRAM_START, Tasks, Texts, pace, power_on};
 use crate::domain::Ternary;
 use crate::image::Flash;
 use std::sync::OnceLock;
@@ -43,6 +43,8 @@ pub struct Rules {
     pub constraints: Vec<Constraint>,
     /// Up to eight conditions on one channel each that formulas have. They bear only on precision.
     pub comparisons: Vec<Constraint>,
+    /// The texts in `sent`.
+    pub texts: Texts,
 }
 
 impl Rules {
@@ -63,6 +65,11 @@ impl Rules {
         self.constraints.push(constraint);
     }
 
+    pub fn listen_for(&mut self, texts: Texts) {
+        self.exposed.extend(texts.cells().map(|cell| (cell, 0xFF)));
+        self.texts = texts;
+    }
+
     /// The bits that states have to be told apart by, or else merging them forgets what is known of the readings: a
     /// range of results is no product of a set of low bytes and a set of high bytes, and one pin's level limits
     /// another's.
@@ -71,7 +78,9 @@ impl Rules {
         let pins = bound.iter().filter(move |&sensor| sensor.latch().is_some() && kept.contains(sensor));
         let of_pins = pins.flat_map(|pin| [pin.bit(0), pin.is_from_outside()]).map(|bit| (bit.cell, bit.mask()));
         let of_channels = [RESULT_PAGE, COMPARED].map(|cell| (cell, 0xFF));
-        of_pins.chain(of_channels.into_iter().filter(move |_| (kept | bound).has_channel()))
+        of_pins
+            .chain(of_channels.into_iter().filter(move |_| (kept | bound).has_channel()))
+            .chain((!self.texts.is_empty()).then_some((SENT_SO_FAR, 0xFF)))
     }
 }
 

@@ -6,7 +6,7 @@ use super::saved_sensors::SavedSensors;
 use crate::chip::registers::Register;
 use crate::chip::{
     Assumption, Boot, CELL_COUNT, Cell, Check, Clock, Destination, Event, Move, Pc, Question, RAMEND, Revision, Room,
-    Rules, SRAM_START, Stop, Tasks,
+    Rules, SRAM_START, Stop, Tasks, Texts,
 };
 use crate::image::{BOOT_SECTIONS, ByteAddress};
 use crate::problem::{self, Ending, Repeat, Scheduled, Script, Site, Source};
@@ -57,6 +57,9 @@ pub struct SavedTrace {
     exposed: Vec<(String, u8)>,
     #[serde(skip_serializing_if = "Option::is_none")]
     sensors: Option<SavedSensors>,
+    /// The bytes of each text in `sent`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    texts: Vec<Vec<u8>>,
     from: Option<u32>,
     steps: u64,
     ending: String,
@@ -268,6 +271,7 @@ impl SavedTrace {
                 .filter_map(|&(cell, mask)| Some((cell.register()?.name.to_owned(), mask)))
                 .collect(),
             sensors: SavedSensors::new(rules),
+            texts: rules.texts.iter().map(Vec::from).collect(),
             from: recording.from.map(|pc| pc.byte_address().0),
             steps: script.steps,
             ending: ending.to_owned(),
@@ -326,6 +330,9 @@ impl SavedTrace {
             rules.set_clock(Some(Clock { hertz, min_intervals }));
         }
         self.sensors.iter().try_for_each(|sensors| sensors.restore(&mut rules))?;
+        let mut texts = Texts::default();
+        ensure!(self.texts.iter().all(|text| texts.add(text).is_some()), Texts::LIMITS);
+        rules.listen_for(texts);
         Ok(rules)
     }
 

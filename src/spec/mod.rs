@@ -29,7 +29,7 @@ pub use term::{Field, Term};
 pub use time::{PACED, frequency, frequency_in_words};
 
 use crate::chip::hidden::STOP;
-use crate::chip::{Bit, Boot, Check, Clock, Constraint, Model, Pc, Rules};
+use crate::chip::{Bit, Boot, Check, Clock, Constraint, Model, Pc, Rules, Texts};
 use crate::code::Stretch;
 use crate::image::Image;
 use crate::logic::{Formula, Formulas};
@@ -50,6 +50,7 @@ pub struct Questions {
     /// What the EEPROM holds at power-on. Empty if nothing is assumed.
     pub eeprom: Vec<u8>,
     pub constraints: Vec<Constraint>,
+    texts: Texts,
     pub finite_loops: Vec<Stretch>,
     pub outside_finite_loops: Option<Formula>,
     /// All that is assumed, as reports list it.
@@ -147,15 +148,15 @@ impl Questions {
     pub fn rules(&self) -> Rules {
         let mut rules = Rules {
             model: self.model,
-            clock: None,
             checks_reserved_bits: self.checks.contains(&Check::ReservedBits),
             survived: Rules::SURVIVABLE.into_iter().filter(|check| !self.checks.contains(check)).collect(),
             eeprom: self.eeprom.clone(),
             exposed: self.atoms.live_bits(),
-            constraints: Vec::new(),
             comparisons: inputs::comparisons(self.atoms.terms().filter(|_| !self.model.kept.is_empty())),
+            ..Rules::default()
         };
         rules.set_clock(self.clock.clone());
+        rules.listen_for(self.texts.clone());
         self.constraints.iter().for_each(|constraint| rules.constrain(constraint.clone()));
         rules
     }

@@ -272,7 +272,7 @@ impl<'i> Operands<'i> {
 }
 
 pub fn check_function(name: &str) -> Checked<()> {
-    let all = || FUNCTIONS.into_iter().chain(pins::FUNCTIONS);
+    let all = || FUNCTIONS.into_iter().chain(pins::FUNCTIONS).chain(["sent"]);
     if all().any(|own| own == name) {
         Ok(())
     } else {

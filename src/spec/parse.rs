@@ -6,7 +6,7 @@ use super::source::{Quoted, Span};
 use super::syntax::{Connective, Expr, Kind, MAX_DEPTH, Modality};
 use super::term::Operator;
 use super::time::Duration;
-use super::tokens::{Lexed, after_blanks, backticked, character, is_word_character, number, numeral, sign, word};
+use super::tokens::{Lexed, after_blanks, backticked, character, is_word_character, number, numeral, sign, text, word};
 use crate::logic::{Fixpoint, Quantifier};
 use nom::branch::alt;
 use nom::bytes::complete::{take_while, take_while1};
@@ -327,6 +327,11 @@ impl<'t> Parser<'t> {
             return Ok(Kind::Symbol(symbol.to_owned()));
         }
         match (self.take(word).map(str::to_owned), self.eat("(")) {
+            (Some(function), true) if function == "sent" => {
+                let wanted = r#"a text in double quotes, such as `"OK\r\n"` or `"\x02"`"#;
+                let bytes = self.take(text).map_or_else(|| self.unexpected(wanted), Ok)?;
+                self.expect(")").map(|()| Kind::Sent(bytes))
+            }
             (Some(function), true) => match ARDUINO_WORDS.iter().find(|(own, _)| own.contains(&function.as_str())) {
                 Some((_, hint)) => {
                     Err((start..start + function.len(), format!("a formula cannot call `{function}`; {hint}")))

@@ -7,8 +7,9 @@ use super::names::Names;
 use super::operand::{Meaning, Operands};
 use super::source::Quoted;
 use super::syntax::{Connective, Expr, Kind, MAX_DEPTH, Modality};
-use super::term::{Operator, Term};
+use super::term::{Field, Operator, Term};
 use super::{Property, Questions, names, parse, pins};
+use crate::chip::Texts;
 use crate::logic::{Fixpoint, Formula, Node, Quantifier};
 use anyhow::Result;
 use std::collections::BTreeMap;
@@ -252,6 +253,10 @@ impl<'r> Resolver<'r> {
     fn value(&mut self, expr: &'r Expr) -> Result<Result<Meaning, String>> {
         Ok(match &*expr.kind {
             Kind::Number(value) => Ok(Meaning::Number(Term::Constant(*value))),
+            Kind::Sent(text) => {
+                let bit = self.questions.texts.add(text).ok_or(Texts::LIMITS.to_owned());
+                bit.map(|bit| Meaning::Field(Field::of_bit(bit)))
+            }
             Kind::Symbol(name) => self.operands.name(&format!("`{name}`"), std::iter::empty()),
             Kind::Negative(inner) => {
                 Ok(Meaning::Number(Term::binary(Operator::Subtract, Term::Constant(0), self.term(inner)?)))

@@ -39,6 +39,7 @@ pub enum Kind {
     /// A name in backticks, which is always one of the image's.
     Symbol(String),
     Call(String, Expr),
+    Sent(Vec<u8>),
     Index(Expr, Expr),
     /// After a dot: a bit's number or name, or a struct's member.
     Member(Expr, String),
@@ -59,7 +60,7 @@ impl Expr {
     pub fn new(kind: Kind, span: Span) -> Self {
         use Kind::*;
         let depth = match &kind {
-            Number(_) | Name(_) | Symbol(_) => 0,
+            Number(_) | Name(_) | Symbol(_) | Sent(_) => 0,
             Call(_, a)
             | Member(a, _)
             | Negative(a)

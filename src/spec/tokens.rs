@@ -4,10 +4,10 @@
 
 use nom::Parser as _;
 use nom::branch::alt;
-use nom::bytes::complete::{is_not, tag, take_until, take_while};
+use nom::bytes::complete::{is_not, tag, take_until, take_while, take_while_m_n};
 use nom::character::complete::{anychar, char, digit1, none_of, satisfy};
 use nom::combinator::{map_opt, recognize};
-use nom::multi::separated_list1;
+use nom::multi::{many0, separated_list1};
 use nom::sequence::{delimited, preceded};
 
 /// Every token that is not a word, the longer before their prefixes.
@@ -47,11 +47,22 @@ pub fn numeral(input: &str) -> Lexed<'_, &str> {
     recognize((digit1, take_while(is_word_character))).parse(input)
 }
 
-pub fn character(input: &str) -> Lexed<'_, char> {
+fn escape(input: &str) -> Lexed<'_, char> {
     let escapes = [('n', '\n'), ('r', '\r'), ('t', '\t'), ('0', '\0'), ('\\', '\\'), ('\'', '\''), ('"', '"')];
-    let escape =
-        map_opt(anychar, |letter| escapes.iter().find(|&&(own, _)| own == letter).map(|&(_, meaning)| meaning));
-    delimited(char('\''), alt((preceded(char('\\'), escape), none_of("\\'"))), char('\'')).parse(input)
+    let meaning = |letter| escapes.iter().find(|&&(own, _)| own == letter).map(|&(_, meaning)| meaning);
+    preceded(char('\\'), map_opt(anychar, meaning)).parse(input)
+}
+
+pub fn character(input: &str) -> Lexed<'_, char> {
+    delimited(char('\''), alt((escape, none_of("\\'"))), char('\'')).parse(input)
+}
+
+/// The bytes of a text in double quotes, which is UTF-8 but for those that are written as in `\xff`.
+pub fn text(input: &str) -> Lexed<'_, Vec<u8>> {
+    let digits = take_while_m_n(2, 2, |c: char| c.is_ascii_hexdigit());
+    let byte = preceded(tag("\\x"), map_opt(digits, |digits| Some(vec![u8::from_str_radix(digits, 16).ok()?])));
+    let letter = alt((escape, none_of("\\\""))).map(|letter| letter.to_string().into_bytes());
+    delimited(char('"'), many0(alt((byte, letter))), char('"')).map(|parts| parts.concat()).parse(input)
 }
 
 pub fn backticked(input: &str) -> Lexed<'_, &str> {

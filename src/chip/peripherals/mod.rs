@@ -25,6 +25,7 @@ mod usart;
 pub mod watchdog;
 pub mod window;
 
+use super::hidden::JUST_SENT;
 use super::pace::BREATH;
 use super::registers::*;
 use super::{Access, Dropped, Event, EventSet, Machine, Program, Stop, Unmodelled};
@@ -194,6 +195,7 @@ pub fn read<M: Machine>(m: &mut M, program: &Program, cell: Cell, mask: u8) -> M
 /// Puts into some bits of a register what hardware may have done to them by now, without the side effects of a read.
 pub fn look<M: Machine>(m: &mut M, cell: Cell, mask: u8) {
     match Owner::of_register(cell) {
+        Owner::Nobody if JUST_SENT.contains(&cell) => m.set(cell, 0.into()),
         owner if owner.is_gated(m) => {}
         Owner::External | Owner::Watchdog => look_at_flags(m, cell, mask),
         Owner::Timer(timer) => timer_registers::look(m, timer, cell, mask),
@@ -244,7 +246,7 @@ fn deliver<M: Machine>(m: &mut M, program: &Program, write: Write<M::Byte>) -> R
         Owner::Ports => ports::write(m, program, write),
         Owner::External => external::write(m, write),
         Owner::Timer(timer) => timer_registers::write(m, program, timer, write)?,
-        Owner::Usart => usart::write(m, write)?,
+        Owner::Usart => usart::write(m, program, write)?,
         Owner::Spi => spi::write(m, write),
         Owner::Twi => twi::write(m, write),
         Owner::Adc => adc::write(m, program, write),

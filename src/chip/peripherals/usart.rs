@@ -9,7 +9,7 @@ use super::{Outlook, Write, held, reconfigure, renew};
 use crate::chip::clock::Span;
 use crate::chip::hidden::{FRAME_HELD, UDR_HELD, USART_SENDING};
 use crate::chip::registers::*;
-use crate::chip::{Event, EventSet, Machine, Stop, Unmodelled};
+use crate::chip::{Event, EventSet, Machine, Program, Stop, Unmodelled};
 use crate::domain::Value;
 
 const ERRORS: u8 = FE0.mask() | DOR0.mask() | UPE0.mask();
@@ -137,7 +137,7 @@ pub fn read<M: Machine>(m: &mut M, cell: Cell) -> M::Byte {
     m.get(cell)
 }
 
-pub fn write<M: Machine>(m: &mut M, write: Write<M::Byte>) -> Result<(), Stop> {
+pub fn write<M: Machine>(m: &mut M, program: &Program, write: Write<M::Byte>) -> Result<(), Stop> {
     match write.cell() {
         UDR0 => {
             // The byte before may have left altogether, which shows only in TXC.
@@ -145,6 +145,7 @@ pub fn write<M: Machine>(m: &mut M, write: Write<M::Byte>) -> Result<(), Stop> {
                 notice(m, Event::USART_TX);
             }
             m.put(UDRE0, false);
+            program.rules.texts.hand(m, write.value);
             m.progress(EventSet::of(&[Event::USART_UDRE, Event::USART_TX]));
         }
         UCSR0A if write.has(m, TXC0) => {

@@ -1,4 +1,4 @@
-//! `input`, `analog`, `high` and `low`, and assumptions about inputs, under every engine.
+//! `input`, `analog`, `high`, `low` and `sent`, and assumptions about inputs, under every engine.
 
 use super::{OTHERS, SAFETY, assert_agree_on, sum};
 use crate::image::Image;
@@ -317,4 +317,57 @@ fn the_engines_agree_under_random_assumptions() {
         assert_agree_on(&image, questions, &format!("seed {seed}, {inputs:?}, {formulas:?}"))
     }));
     assert!(decided.iter().all(|&count| count > 5), "{decided:?}");
+}
+
+fn send(text: &str) -> String {
+    text.bytes().map(|byte| format!("ldi r16, {byte:#04x}; sts UDR0, r16; ")).collect()
+}
+
+#[test]
+fn a_text_is_sent_for_one_step_when_its_last_byte_is_written() {
+    let source = format!("{} sbi PORTB, 0; {} end: rjmp @end", send("OOK"), send("K\r\n\x02"));
+    check(
+        &source,
+        &[],
+        &[
+            (r#"AF sent("OK")"#, Holds),
+            (r#"AG (sent("OK") <-> sent("OOK"))"#, Holds),
+            (r#"AG (sent("OK") -> !PORTB.0 && AX AG !sent("OK"))"#, Holds),
+            (r#"AG (sent("K") -> !PORTB.0)"#, Fails),
+            (r#"AF sent("KK\r\n\x02")"#, Holds),
+            (r#"AG !sent("KO")"#, Holds),
+            (r#"EF sent("OOOK")"#, Fails),
+        ],
+    );
+}
+
+#[test]
+fn a_text_may_be_made_of_inputs_and_finished_by_a_handler() {
+    let source = format!(
+        "rjmp @main; .org 2; in r17, PINB; andi r17, 0x4f; sts UDR0, r17; reti
+        main: {} sbi EIMSK, 0; sei; end: rjmp @end",
+        send("O")
+    );
+    let expected = [
+        (r#"AG !sent("OK")"#, Fails),
+        (r#"AG !sent("Ok")"#, Holds),
+        (r#"AF sent("OK")"#, Fails),
+        (r#"AG EF sent("ABA")"#, Holds),
+        (r#"AG (sent("K") -> PC == 6)"#, Holds),
+    ];
+    check(&source, &[], &expected);
+}
+
+#[test]
+fn texts_beyond_the_limits_are_refused() {
+    let image = assemble("end: rjmp @end");
+    let many: Vec<String> = (0..33).map(|number| format!(r#"EF sent("{number}")"#)).collect();
+    assert!(ask(&image, "", &many[..32]).is_ok());
+    for formulas in [many, vec![r#"EF sent("")"#.to_owned()], vec![format!(r#"EF sent("{}")"#, "x".repeat(256))]] {
+        assert!(ask(&image, "", &formulas).err().unwrap().to_string().contains("up to 32 texts"));
+    }
+    for unquoted in ["EF sent(OK)", "EF sent('O')", r#"EF sent("\q")"#, r#"EF sent("OK)"#] {
+        assert!(ask(&image, "", &[unquoted]).err().unwrap().to_string().contains("a text in double quotes"));
+    }
+    assert!(ask(&image, &assuming(&[r#"sent("OK")"#]), &["true"]).is_err());
 }
