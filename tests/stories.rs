@@ -80,3 +80,41 @@ fn one_line_says_where_a_spec_was_looked_for() {
     assert!(run_in(&folder, ["verify", "factorial.elf"]).stdout.starts_with("no spec at factorial.toml"));
     assert!(!run_in(&folder, ["verify", "factorial.elf", "--quiet"]).stdout.contains("no spec"));
 }
+
+#[test]
+#[ignore = "needs avr-gcc"]
+fn a_library_that_is_inlined_is_placed_at_the_line_that_calls_it() {
+    let folder = folder_with(&[]);
+    fs::create_dir(folder.path().join("libraries")).unwrap();
+    let library = "#include <avr/io.h>
+        static inline char pressed(void) { return PIND & 4; }
+        static inline void drive(void) { PORTB = 1; }
+        static inline void light(void) { drive(); }";
+    fs::write(folder.path().join("libraries/lamp.h"), library).unwrap();
+    let program =
+        "#include \"libraries/lamp.h\"\nint main(void) {\nwhile (!pressed());\nPORTC = 1;\nlight();\nfor (;;); }";
+    fs::write(folder.path().join("a.c"), program).unwrap();
+    compile(&folder.path().join("a.c"), &["-Os", "-gdwarf-4"], &folder.path().join("a.elf"));
+    let told = run_in(&folder, ["verify", "a.elf", "--no-checks", "-p", "never PORTB.0"]).expect(1).stdout;
+    assert!(told.contains("a.c:5:") && told.contains("5 | light();") && !told.contains("lamp.h"), "{told}");
+    assert!(told.lines().any(|line| line.contains("a.c:3") && line.contains("PIND.2 reads 1")), "{told}");
+}
+
+#[test]
+#[ignore = "needs avr-gcc"]
+fn a_trace_that_ends_with_a_text_being_sent_is_saved_and_replayed() {
+    let folder = folder_with(&[]);
+    let program = "#include <avr/io.h>
+        int main(void) { UCSR0B = 1 << TXEN0; for (;;) for (const char *p = PINB & 1 ? \"ERR\" : \"OK\"; *p; p++) {
+            while (!(UCSR0A & 1 << UDRE0));
+            UDR0 = *p; } }";
+    fs::write(folder.path().join("a.c"), program).unwrap();
+    compile(&folder.path().join("a.c"), &["-Os", "-g"], &folder.path().join("a.elf"));
+    for clock in [&[][..], &["--clock", "16MHz"]] {
+        let verify = |formula| [&["verify", "a.elf", "--no-checks", "--traces", ".", "-p", formula], clock].concat();
+        run_in(&folder, verify(r#"never sent("OKR")"#)).expect(0);
+        run_in(&folder, verify(r#"never sent("KERR")"#)).expect(1);
+        let replayed = run_in(&folder, ["replay", "a.elf", "a.never-sent-KERR.json"]).expect(0).stdout;
+        assert!(replayed.contains(r#"sent("KERR"): 0 -> 1"#), "{replayed}");
+    }
+}

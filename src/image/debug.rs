@@ -81,6 +81,17 @@ struct Row {
     column: u32,
 }
 
+/// A stretch of the code that a function became where it was inlined.
+#[derive(Clone)]
+pub struct Inlined {
+    pub name: String,
+    /// What to call it in a report: in Rust, a name says little without its module.
+    pub full_name: String,
+    pub range: Range<u32>,
+    /// The file, the line and the column of the call.
+    pub(super) call: Option<(usize, u32, u32)>,
+}
+
 #[derive(Default)]
 pub struct DebugInfo {
     files: IndexSet<String>,
@@ -92,8 +103,8 @@ pub struct DebugInfo {
     pub variables: Vec<Variable>,
     /// The constants of enums.
     pub constants: IndexSet<(String, i64)>,
-    /// Functions that were inlined, with the code that each became; outer ones first.
-    pub inlined: Vec<(String, Range<u32>)>,
+    /// Outer ones first.
+    pub inlined: Vec<Inlined>,
     /// The files of `-gsplit-dwarf` that could not be found, or are of another build.
     pub missing_files: Vec<String>,
 }
@@ -142,6 +153,13 @@ impl DebugInfo {
                 self.types[id.0] = Type::Alias(definition);
             }
         }
+    }
+
+    /// The functions that an address is in by being inlined, from the inside out, each with the line that calls it.
+    pub fn inlined_at(&self, address: ByteAddress) -> impl Iterator<Item = (&Inlined, Option<SourceLine<'_>>)> {
+        let line = |(file, line, column)| Some(SourceLine { file: self.files.get_index(file)?, line, column });
+        let around = self.inlined.iter().rev().filter(move |inlined| inlined.range.contains(&address.0));
+        around.map(move |inlined| (inlined, inlined.call.and_then(line)))
     }
 
     pub fn line_at(&self, address: ByteAddress) -> Option<SourceLine<'_>> {

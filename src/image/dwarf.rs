@@ -2,7 +2,7 @@
 //!
 //! Invariant: a damaged unit adds what came before the damage and nothing else.
 
-use super::debug::{DebugInfo, Member, Type, TypeId, Variable};
+use super::debug::{DebugInfo, Inlined, Member, Type, TypeId, Variable};
 use super::{Symbols, data_address, split};
 use gimli::{AttributeValue, DwAt, EndianSlice, LittleEndian, Operation, UnitOffset, UnitType};
 use rustc_hash::FxHashMap;
@@ -67,6 +67,7 @@ struct Reader<'r, 'd> {
     is_c: bool,
     /// The linker has dropped the function in hand and left it at address 0, where its parts would cover other code.
     is_dropped: bool,
+    files: FxHashMap<(usize, u64), usize>,
     types: FxHashMap<(usize, UnitOffset), TypeId>,
     /// The qualified names of the structs that have only been declared.
     declarations: FxHashMap<(usize, UnitOffset), String>,
@@ -97,8 +98,8 @@ enum Parent {
 
 impl<'r, 'd> Reader<'r, 'd> {
     fn new(dwarf: &'r Dwarf<'d>, units: &'r [Unit<'d>], symbols: &'r Symbols, debug: &'r mut DebugInfo) -> Self {
-        let (types, declarations) = Default::default();
-        Self { dwarf, units, unit: 0, is_c: false, is_dropped: false, types, declarations, symbols, debug }
+        let (files, types, declarations) = Default::default();
+        Self { dwarf, units, unit: 0, is_c: false, is_dropped: false, files, types, declarations, symbols, debug }
     }
 
     fn read(mut self) {
@@ -113,28 +114,32 @@ impl<'r, 'd> Reader<'r, 'd> {
         Some(self.dwarf.attr_string(&self.units[unit], value).ok()?.to_string_lossy().into_owned())
     }
 
-    fn lines(&mut self) -> Option<()> {
+    /// The number of one of the unit's source files.
+    fn file(&mut self, index: u64) -> Option<usize> {
+        if let Some(&known) = self.files.get(&(self.unit, index)) {
+            return Some(known);
+        }
         let unit = &self.units[self.unit];
-        let mut rows = unit.line_program.clone()?.rows();
-        let (mut files, mut start) = (FxHashMap::default(), None);
-        while let Some((header, row)) = rows.next_row().ok()? {
+        let header = unit.line_program.as_ref()?.header();
+        let file = header.file(index)?;
+        let parts = [file.directory(header).filter(|_| file.directory_index() != 0), Some(file.path_name())];
+        let base = unit.comp_dir.map(|folder| folder.to_string_lossy().into_owned());
+        let parts = parts.into_iter().flatten().filter_map(|part| self.string(self.unit, part));
+        let number = self.debug.add_file(base.into_iter().chain(parts).collect::<PathBuf>().display().to_string());
+        self.files.insert((self.unit, index), number);
+        Some(number)
+    }
+
+    fn lines(&mut self) -> Option<()> {
+        let (mut rows, mut start) = (self.units[self.unit].line_program.clone()?.rows(), None);
+        while let Some((_, row)) = rows.next_row().ok()? {
             let address = u32::try_from(row.address()).ok()?;
             // Functions that the linker dropped are left at address 0.
             let is_linked = *start.get_or_insert(address) != 0;
             if row.end_sequence() {
                 start = None;
                 self.debug.end_lines(if is_linked { address } else { 0 });
-            } else if let Some(file) = row.file(header).filter(|_| is_linked) {
-                let file = *files.entry(row.file_index()).or_insert_with(|| {
-                    let parts =
-                        [file.directory(header).filter(|_| file.directory_index() != 0), Some(file.path_name())]
-                            .into_iter()
-                            .flatten();
-                    let base = unit.comp_dir.map(|folder| folder.to_string_lossy().into_owned());
-                    let path: PathBuf =
-                        base.into_iter().chain(parts.filter_map(|part| self.string(self.unit, part))).collect();
-                    self.debug.add_file(path.display().to_string())
-                });
+            } else if let Some(file) = self.file(row.file_index()).filter(|_| is_linked) {
                 let column = if let gimli::ColumnType::Column(column) = row.column() { column.get() } else { 0 };
                 self.debug.add_line(address, file, row.line().map_or(0, |line| line.get() as u32), column as u32);
             }
@@ -392,9 +397,20 @@ impl<'r, 'd> Reader<'r, 'd> {
 
     fn inlined(&mut self, entry: &Entry<'d>) -> Option<()> {
         let name = self.name(entry).filter(|_| !self.is_dropped)?;
+        let linked = self.attribute(entry, gimli::DW_AT_linkage_name).and_then(|(unit, name)| self.string(unit, name));
+        let full_name = linked.and_then(|linked| Some(format!("{:#}", rustc_demangle::try_demangle(&linked).ok()?)));
+        let file = match entry.attr_value(gimli::DW_AT_call_file) {
+            Some(AttributeValue::FileIndex(index)) => self.file(index),
+            _ => None,
+        };
+        let [line, column] =
+            [gimli::DW_AT_call_line, gimli::DW_AT_call_column].map(|name| number(entry, name).unwrap_or(0) as u32);
+        let call = file.filter(|_| line != 0).map(|file| (file, line, column));
+        let inlined = Inlined { full_name: full_name.unwrap_or_else(|| name.clone()), name, range: 0..0, call };
         let mut ranges = self.dwarf.die_ranges(&self.units[self.unit], entry).ok()?;
         while let Some(range) = ranges.next().ok()? {
-            self.debug.inlined.extend((range.begin != 0).then(|| (name.clone(), range.begin as u32..range.end as u32)));
+            let part = || Inlined { range: range.begin as u32..range.end as u32, ..inlined.clone() };
+            self.debug.inlined.extend((range.begin != 0).then(part));
         }
         Some(())
     }

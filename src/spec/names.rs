@@ -232,7 +232,7 @@ impl<'i> Names<'i> {
     }
 
     pub fn is_inlined(&self, name: &str) -> bool {
-        self.image.debug.inlined.iter().any(|(own, _)| own == name)
+        self.image.debug.inlined.iter().any(|inlined| inlined.name == name)
     }
 
     fn find_label(&self, name: &str) -> Result<Option<&'i Symbol>, String> {
@@ -271,7 +271,7 @@ impl<'i> Names<'i> {
     pub fn code_of(&self, name: &str) -> Result<Vec<std::ops::Range<u16>>, String> {
         let Image { symbols, debug, .. } = self.image;
         let mut ranges: Vec<_> =
-            debug.inlined.iter().filter(|(own, _)| own == name).map(|(_, range)| range.clone()).collect();
+            debug.inlined.iter().filter(|inlined| inlined.name == name).map(|inlined| inlined.range.clone()).collect();
         match self.label(name) {
             Ok(function) if function.size == 0 => {
                 return Err(format!("`{name}` is a label without a size; use `at({name})`"));

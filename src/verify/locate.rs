@@ -19,14 +19,27 @@ pub struct Location {
 
 pub fn locate(image: &Image, pc: Pc) -> Location {
     let address = pc.byte_address();
-    let inlined =
-        image.debug.inlined.iter().rfind(|(_, range)| range.contains(&address.0)).map(|(name, _)| name.clone());
+    let inlined = image.debug.inlined_at(address).next().map(|(inlined, _)| inlined.full_name.clone());
     let linked = image.symbols.code_at(address).map(|symbol| function_name(&symbol.name));
     let linked = if image.symbols.is_start_up(address) { Some("start-up code".to_owned()) } else { linked };
     let (function, host) = if inlined.is_some() { (inlined, linked.map(Box::from)) } else { (linked, None) };
     let is_loaded = image.flash.word(pc.index()).is_some();
     let source = image.debug.line_at(address).map(|line| (line.file.to_owned(), line.line, line.column));
     Location { address, function: function.filter(|_| is_loaded), host, source }
+}
+
+/// The place of an instruction if that is in the user's code, or else the user's call that it has been inlined for.
+pub fn locate_for_user(image: &Image, pc: Pc) -> Option<Location> {
+    let own = locate(image, pc);
+    let host = own.host.as_deref().map(str::to_owned);
+    let callers = image.debug.inlined_at(own.address).skip(1).map(|(outer, _)| Some(outer.full_name.clone()));
+    let calls = image.debug.inlined_at(own.address).zip(callers.chain([host])).map(|((_, call), function)| Location {
+        address: own.address,
+        function,
+        host: None,
+        source: call.map(|line| (line.file.to_owned(), line.line, line.column)),
+    });
+    [own.clone()].into_iter().chain(calls).find(Location::is_users)
 }
 
 /// A handler goes by the name that it has in the source.
@@ -37,8 +50,19 @@ fn function_name(symbol: &str) -> String {
 }
 
 /// Parts of the paths under which toolchains and package managers keep what is not the user's own.
-const LIBRARY_FOLDERS: [&str; 9] =
-    ["/cores/", "/variants/", "/libraries/", "/avr/include/", "/libgcc/", "/libc/", "/rustc/", "/rustlib/", "/.cargo/"];
+const LIBRARY_FOLDERS: [&str; 11] = [
+    "/cores/",
+    "/variants/",
+    "/libraries/",
+    "/avr/include/",
+    "/libgcc/",
+    "/libc/",
+    "/rustc/",
+    "/rustlib/",
+    "/.cargo/",
+    "/debug/build/",
+    "/release/build/",
+];
 
 impl Location {
     /// Whether it has a line in a file of the user's own. A library's example counts as that.

@@ -3,7 +3,7 @@
 //! Invariant: every line is a step that the concrete chip has taken, and steps that are left out are counted.
 
 use super::fold::{Part, fold};
-use super::locate::{Location, cell_name, data_name, disassemble, locate, room_name};
+use super::locate::{Location, cell_name, data_name, disassemble, locate, locate_for_user, room_name};
 use super::replay::{Moment, Recording, Replay, Served, Waveform};
 use super::{sources, thin};
 use crate::chip::registers::{SPMCSR, TCNT0, TCNT1H, TCNT1L, TCNT2};
@@ -86,10 +86,10 @@ pub struct Story {
     pub lines: Vec<Line>,
     /// Where the run ends and the calls that led there, innermost first, each with the interrupt that cut in on it.
     pub stack: Vec<(Location, Option<Event>)>,
-    /// The last step in the user's code, which stands for a call that has been inlined.
-    last_of_users: Option<Location>,
     /// The bytes that each of those holds on the stack.
     pub frame_bytes: Vec<u16>,
+    /// The innermost place in the user's code.
+    users_place: Option<Location>,
     /// The room of that stack, if it is a task's.
     pub task: Option<Room>,
     /// The value of each watch at the end.
@@ -139,6 +139,8 @@ impl Story {
         let (lines, (stack, frame_bytes)) = (teller.lines(&replay, recording.ending, detail), teller.stack(&replay));
         let eeprom = recording.relies_on_eeprom(&program, &replay, deadline).then_some(Need::EepromContents);
         let timing = timing(&recording, &replay);
+        let users_place = stack.iter().find_map(|(frame, _)| locate_for_user(image, frame.address.into()));
+        let users_place = users_place.or_else(|| teller.last_of_users(&replay));
         let mut story = Self {
             sources: BTreeMap::new(),
             half_written: teller.half_written(&replay).filter(|_| recording.ending == Ending::Reached),
@@ -148,7 +150,7 @@ impl Story {
             power_on,
             lines,
             stack,
-            last_of_users: teller.last_of_users(&replay),
+            users_place,
             frame_bytes,
             task: replay.task,
             violation: teller.violation(&replay),
@@ -182,9 +184,11 @@ impl Story {
 
     /// The innermost place in the user's code, or else the innermost that has a source line, or else the innermost.
     pub fn scene(&self) -> &Location {
-        let frames = || self.stack.iter().map(|(location, _)| location);
-        let users = frames().find(|location| location.is_users()).or(self.last_of_users.as_ref());
-        users.or_else(|| frames().find(|location| location.source.is_some())).unwrap_or(&self.stack[0].0)
+        let mut frames = self.stack.iter().map(|(location, _)| location);
+        self.users_place
+            .as_ref()
+            .or_else(|| frames.find(|location| location.source.is_some()))
+            .unwrap_or(&self.stack[0].0)
     }
 }
 
@@ -316,8 +320,8 @@ impl Teller<'_> {
         let runs = moment.step == Step::Instruction || (moment.step == Step::Stopped && !is_entry_fault);
         let instruction = runs.then(|| disassemble(self.image, instruction));
         let location = locate(self.image, moment.pc);
-        let callers = moment.callers.iter().filter(|_| !location.is_users());
-        let caller = callers.map(|&site| locate(self.image, site)).find(Location::is_users).map(Box::new);
+        let mut sites = [moment.pc].into_iter().chain(moment.callers.iter().copied()).filter(|_| !location.is_users());
+        let caller = sites.find_map(|site| locate_for_user(self.image, site)).map(Box::new);
         Line::Step { number: moment.index + 1, time: moment.time, location, caller, instruction, notes }
     }
 
@@ -387,6 +391,7 @@ impl Teller<'_> {
         functions
     }
 
+    /// The last step in the user's code, which stands for a call that stabs do not say to have been inlined.
     fn last_of_users(&self, replay: &Replay) -> Option<Location> {
         let places: IndexSet<Pc> = replay.moments.iter().rev().map(|moment| moment.pc).collect();
         // Failing that, the code before a call that is under way, since a library's loop may have been inlined there.
