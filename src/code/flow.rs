@@ -8,6 +8,8 @@ use std::ops::Range;
 
 /// Loops that are nested deeper than any compiler nests them are taken as one.
 const DEEPEST_LOOP: usize = 32;
+/// The instructions of a comparison of 32-bit numbers, with its constants and its branch.
+const LONGEST_TEST: usize = 9;
 
 /// The function that the instruction at `pc` calls. A call of the next instruction only makes room on the stack.
 pub fn callee(program: &Program, pc: Pc) -> Option<Pc> {
@@ -155,6 +157,14 @@ impl Flow {
 
     pub fn loop_headed_by(&self, pc: Pc) -> Option<&Loop> {
         self.loops_around(pc).next().filter(|innermost| innermost.head == pc)
+    }
+
+    /// Whether an instruction is part of a test that can leave the innermost loop around it.
+    pub fn tests_exit(&self, program: &Program, pc: Pc) -> bool {
+        let leaves =
+            |next: Pc| self.loops_around(pc).next().is_some_and(|inner| !inner.ranks.contains(&self.rank(next)));
+        let mut stretch = std::iter::successors(Some(pc), |&pc| Some(program.after(pc))).take(LONGEST_TEST);
+        stretch.find(|&pc| program.successors(pc).count() > 1).is_some_and(|test| program.successors(test).any(leaves))
     }
 
     pub fn rank(&self, pc: Pc) -> u32 {

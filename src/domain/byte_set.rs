@@ -4,6 +4,7 @@
 
 use super::{Ternary, Value, bitwise_operators, ones};
 use std::fmt;
+use std::ops::RangeInclusive;
 
 /// The most pairs of operands that an operation enumerates: a full set against a handful.
 const ENUMERATED_PAIRS: usize = 1024;
@@ -62,6 +63,19 @@ impl ByteSet {
 
     pub fn without(self, other: Self) -> Self {
         Self(std::array::from_fn(|word| self.0[word] & !other.0[word]))
+    }
+
+    /// The members, and the bytes of a range that lie on the same stride.
+    pub fn stretched(self, range: RangeInclusive<u8>) -> Self {
+        let gcd = |mut a: u8, mut b: u8| {
+            while b != 0 {
+                (a, b) = (b, a % b);
+            }
+            a
+        };
+        let first = self.min();
+        let stride = self.bytes().map(|byte| byte - first).fold(0, gcd);
+        self.union(range.filter(|byte| byte.abs_diff(first).is_multiple_of(stride)).collect())
     }
 
     /// The bytes that have bit `index` set.

@@ -8,6 +8,7 @@ mod stored;
 
 use super::calls::Callee;
 use super::contexts::Context;
+use super::machine::SetMachine;
 use super::run::{Abort, Run};
 use super::summary::Exit;
 use crate::chip::hidden::{STATUS, WORLD};
@@ -69,6 +70,8 @@ pub struct Analysis {
     entries: Vec<usize>,
     /// The state that each loop was last entered from. An unrolled loop goes on to later states; a cycle does not.
     latest_heads: FxHashMap<(Pc, Context), usize>,
+    /// The states at each place.
+    places: FxHashMap<(Pc, Context), Vec<u32>>,
     /// The states that were not merged on purpose and have been seen before.
     unmerged: FxHashSet<u64>,
     /// How the handler has returned, if this is the analysis of one.
@@ -110,15 +113,17 @@ impl Analysis {
     /// Runs on from the next stored state.
     pub fn advance(&mut self, run: &mut Run) -> Result<(), Abort> {
         while let Some(callee) = self.callees.pop_if(|callee| callee.analysis.is_finished()) {
-            run.calls.add(callee);
+            run.finish_summary(callee);
         }
-        if let Some(Callee { footprint, analysis, steps, .. }) = self.callees.last_mut() {
+        if let Some(Callee { footprint, trail, analysis, steps, .. }) = self.callees.last_mut() {
             std::mem::swap(footprint, &mut run.m.touched);
+            std::mem::swap(trail, &mut run.legacy.trail);
             run.calls.depth += 1;
             let before = run.steps;
             analysis.advance(run)?;
             (run.calls.depth, *steps) = (run.calls.depth - 1, *steps + run.steps - before);
             std::mem::swap(footprint, &mut run.m.touched);
+            std::mem::swap(trail, &mut run.legacy.trail);
             return Ok(());
         }
         let Some(Turn { index, .. }) = self.queue.pop() else { return Ok(()) };
@@ -190,6 +195,7 @@ impl Analysis {
                 // An exit counts as queued, so that it is never run from.
                 entry.insert(Stored { is_entry, is_queued: is_exit, ..Stored::new(key.pc, state, in_force) });
                 self.exits.extend(is_exit.then_some(index));
+                self.note_state(&mut run.m, index);
             }
             Entry::Occupied(entry) => {
                 let latest_head = back.and_then(|_| self.latest_heads.get(&(key.pc, key.context)));
@@ -200,6 +206,16 @@ impl Analysis {
         }
         self.enqueue(run, index, rank);
         index
+    }
+
+    /// Counts a new state at the machine's place, and has the keys questioned if it makes a crowd.
+    fn note_state(&mut self, m: &mut SetMachine, index: usize) {
+        let states = self.places.entry((m.pc, m.context)).or_default();
+        states.push(index as u32);
+        if m.tracking.crowds.is_crowd(states.len()) {
+            let keys = |&index: &u32| m.memory.keys(&self.table[index as usize].node.state);
+            m.tracking.thin(m.pc, &Vec::from_iter(states[states.len() / 2..].iter().map(keys)));
+        }
     }
 
     fn enqueue(&mut self, run: &Run, index: usize, rank: u32) {
@@ -221,7 +237,13 @@ impl Analysis {
                 m.memory.revise(cell, m.memory.slot(cell).with_key(false));
             }
         }
-        let state = m.memory.save();
+        let mut state = m.memory.save();
+        if let Some(is_forgone) = m.tracking.crowds.forgone_at(m.pc) {
+            for (cell, slot) in m.memory.keys(&state).into_iter().filter(|&(cell, slot)| is_forgone(cell, slot)) {
+                m.memory.revise(cell, slot.with_key(false));
+            }
+            state = m.memory.save();
+        }
         let mut digest = m.memory.digest(&state) ^ look;
         if m.tracking.is_unmerged(m.pc) && self.unmerged.len() < MOST_UNMERGED {
             digest = m.memory.register_digest(digest);

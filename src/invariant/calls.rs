@@ -5,6 +5,7 @@
 //! Invariant: a summary is used only for a state that its first node covers within its footprint.
 
 use super::analysis::Analysis;
+use super::legacy::Trail;
 use super::run::Run;
 use super::slot::Slot;
 use crate::chip::hidden::SPARE;
@@ -12,7 +13,7 @@ use crate::chip::registers::SREG;
 use crate::chip::{CELL_COUNT, Cell, Event, EventSet, Pc};
 use crate::code::liveness::Live;
 use crate::domain::ones;
-use crate::proof::{Call, Footprint, NO_LINK, Node, State};
+use crate::proof::{Call, Footprint, Hint, NO_LINK, Node, State};
 use crate::sets::{SetId, Symbol};
 use rustc_hash::FxHashMap;
 use std::sync::{Arc, Weak};
@@ -20,15 +21,20 @@ use std::sync::{Arc, Weak};
 /// A function is summarised once it has been entered in more ways, unless it turns out to take so few steps.
 const FEW_ENTRIES: usize = 2;
 const FEW_STEPS: u64 = 60;
+/// More ways to enter a function than this are not its constant arguments, but the values of a variable.
+const FEW_EXACT_ENTRIES: usize = 8;
 /// A function may have so many summaries that are not used again.
 const FEW_MISSES: usize = 24;
+/// A leading byte with fewer values says too little of how large a number is, so some bits of the next are split too.
+const FEW_LEADING_VALUES: u8 = 16;
+const NEXT_BITS: u8 = 0b1110_0000;
 /// How many functions may be summarised within one another.
 const DEEPEST: usize = 8;
 
 /// What a caller has to have exactly as a summary does.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Signature {
-    pc: Pc,
+    pub pc: Pc,
     sp: u16,
     /// With symbols for those that the function does not use.
     registers: [SetId; 32],
@@ -51,7 +57,7 @@ struct Record {
 pub struct Calls {
     /// The latest last.
     known: FxHashMap<Signature, Vec<Arc<Call>>>,
-    made: Vec<Weak<Call>>,
+    pub made: Vec<Weak<Call>>,
     records: FxHashMap<Pc, Record>,
     /// How many are being summarised, one within another.
     pub depth: usize,
@@ -63,6 +69,7 @@ pub struct Calls {
 pub struct Callee {
     pub signature: Signature,
     pub footprint: Box<Footprint>,
+    pub trail: Trail,
     pub analysis: Analysis,
     pub steps: u64,
 }
@@ -72,11 +79,9 @@ impl Calls {
         self.records.entry(pc).or_default().entries += 1;
     }
 
-    pub fn add(&mut self, Callee { signature, footprint, analysis, steps }: Callee) {
-        let call = Arc::new(analysis.into_call(*footprint));
+    fn add(&mut self, signature: Signature, call: Arc<Call>, steps: u64) {
         let record = self.records.entry(signature.pc).or_default();
         (record.summaries, record.most_steps) = (record.summaries + 1, record.most_steps.max(steps));
-        self.made.push(Arc::downgrade(&call));
         self.known.entry(signature).or_default().push(call);
     }
 
@@ -87,6 +92,14 @@ impl Calls {
 }
 
 impl Run<'_> {
+    pub fn finish_summary(&mut self, Callee { signature, footprint, trail, analysis, steps }: Callee) {
+        let call = Arc::new(analysis.into_call(*footprint));
+        self.legacy.note_summary(signature.pc, &trail);
+        self.bequeath_call(&signature, &call, steps);
+        self.calls.made.push(Arc::downgrade(&call));
+        self.calls.add(signature, call, steps);
+    }
+
     /// Whether the function that the machine has just entered is to be leapt over.
     pub fn wants_summary(&self) -> bool {
         let pays = |record: &Record| {
@@ -101,15 +114,25 @@ impl Run<'_> {
             && (tracking.splits_argument(pc) || self.calls.records.get(&pc).is_some_and(pays))
     }
 
+    /// Whether the function that the machine has just entered is to be followed without merging until it forks.
+    pub fn may_be_exact(&self) -> bool {
+        let is_rare = self.calls.records.get(&self.m.pc).is_none_or(|record| record.entries <= FEW_EXACT_ENTRIES);
+        is_rare && !self.m.follows_atoms && !self.m.tracking.follows_handlers()
+    }
+
     fn unused_registers(&self) -> u32 {
         self.liveness.within(self.m.pc, Live::default()).dead_registers()
     }
 
-    /// The most significant byte of the arguments that has several values, if they are to be taken one by one.
-    pub fn argument_to_split(&self) -> Option<Cell> {
-        let used = ones((!self.unused_registers()).into()).map(|number| Cell::r(number as u8));
-        let highest = used.filter(|&register| self.m.set_of(register).single().is_none()).last();
-        highest.filter(|_| self.m.tracking.splits_argument(self.m.pc))
+    /// The most significant bits of the arguments that have several values, if those are to be taken one by one.
+    pub fn argument_to_split(&self) -> Hint {
+        let used = !self.unused_registers();
+        let vague = ones(used.into())
+            .map(|number| Cell::r(number as u8))
+            .filter(|&cell| self.m.set_of(cell).single().is_none());
+        let split = vague.last().filter(|_| self.m.tracking.splits_argument(self.m.pc));
+        let is_coarse = |cell: Cell| self.m.hull(cell).max() < FEW_LEADING_VALUES && used << 1 >> cell.0 & 1 == 1;
+        Hint { split, bits_below: if split.is_some_and(is_coarse) { NEXT_BITS } else { 0 }, ..Hint::default() }
     }
 
     fn signature(&mut self) -> Signature {
@@ -153,11 +176,15 @@ impl Run<'_> {
         for (register, set) in (0..).map(Cell).zip(signature.registers).filter(|(_, set)| set.is_symbol()) {
             m.memory.revise(register, set.into());
         }
-        let mut footprint = Box::<Footprint>::default();
+        if let Some((call, steps)) = self.inherit_call(&signature) {
+            self.calls.add(signature, call.clone(), steps);
+            return Ok(call);
+        }
+        let (m, mut footprint) = (&self.m, Box::<Footprint>::default());
         let enables = Event::interrupts().map(|event| event.vector().enable.cell);
         enables.chain(m.observed.cells.iter().copied()).for_each(|cell| footprint.note(cell, false));
         SPARE.take(self.watched.len()).for_each(|cell| footprint.note(Cell(cell), true));
-        Err(Box::new(Callee { signature, footprint, analysis: Analysis::of_call(self), steps: 0 }))
+        Err(Box::new(Callee { signature, footprint, trail: Trail::new(), analysis: Analysis::of_call(self), steps: 0 }))
     }
 
     /// The cells beside the registers in which a summary starts otherwise than the machine's state, with what they hold.

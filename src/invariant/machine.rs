@@ -221,14 +221,22 @@ impl<'m> SetMachine<'m> {
         }
     }
 
+    /// Notes that the handler which is being analysed, if any, may have gone wrong.
+    pub fn suspect_handler(&mut self) {
+        let event = self.footprints.as_ref().map(|footprints| footprints.event);
+        self.tracking.progress.suspect = self.tracking.progress.suspect.or(event);
+    }
+
     /// Whether the monitors read a cell.
     #[inline(always)]
     pub fn is_monitored(&self, cell: Cell) -> bool {
         self.observed.mask(cell) != 0 || hidden::SPARE.contains(&cell.0)
     }
 
+    /// Whether it is a variable of the main program that handlers write, or run monitors on.
     pub fn is_shared_data(&self, cell: Cell) -> bool {
-        cell.is_sram() && self.sharing.is_touched(cell) && self.footprints.is_none()
+        let is_shared = self.sharing.is_written(cell) || (self.sharing.is_touched(cell) && self.is_monitored(cell));
+        cell.is_sram() && is_shared && self.footprints.is_none()
     }
 
     pub fn moved_pointer(&self) -> Option<Cell> {
@@ -300,7 +308,7 @@ impl Machine for SetMachine<'_> {
         if cell.is_general_purpose() && slot.set().single().is_none() {
             self.note_home(slot, &value);
         }
-        // Each value of a cell that handlers use would multiply the states.
+        // Each value of a cell that is shared with handlers would multiply the states.
         if self.is_shared_data(cell) {
             slot = slot.with_key(false);
         }

@@ -147,6 +147,14 @@ impl Memory {
         Slot(self.chunk(state.chunks[cell.index() / CHUNK_CELLS])[cell.index() % CHUNK_CELLS])
     }
 
+    /// The slots that keep a state apart from others.
+    pub fn keys(&self, state: &State) -> Vec<(Cell, Slot)> {
+        let keyed = state.chunks.iter().enumerate().filter(|&(_, &id)| self.interned[id as usize] != 0);
+        let slots =
+            keyed.flat_map(|(index, &id)| ((index * CHUNK_CELLS) as u16..).map(Cell).zip(self.chunk(id).map(Slot)));
+        slots.filter(|(_, slot)| slot.keeps_apart()).collect()
+    }
+
     fn take_dirty(&mut self) -> impl Iterator<Item = usize> + use<> {
         let [low, high] = std::mem::take(&mut self.dirty);
         ones(low).chain(ones(high).map(|index| index + 64))
@@ -230,6 +238,12 @@ impl Memory {
             (*link, has_grown) = (NO_LINK, true);
         }
         has_grown
+    }
+
+    /// Keeps the stored states for an attempt that joins them in another way.
+    pub fn renewed(mut self) -> Self {
+        self.joined.clear();
+        self
     }
 
     pub fn bytes(&self) -> usize {

@@ -12,6 +12,7 @@ mod compute;
 mod contexts;
 mod flaw;
 mod handlers;
+mod legacy;
 mod machine;
 mod memory;
 mod pointers;

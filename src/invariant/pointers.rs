@@ -28,7 +28,7 @@ impl SetMachine<'_> {
                 None => loaded.insert(self.program.byte(address)),
             }
         }
-        Some(loaded.into())
+        Some(if loaded == ByteSet::EMPTY { ByteSet::ALL } else { loaded }.into())
     }
 
     pub fn store_to_any(&mut self, space: Space, pointer: Cell, value: Abstract) -> bool {
@@ -37,6 +37,7 @@ impl SetMachine<'_> {
         if let (Space::Data(_), &[first, .., last]) = (space, &addresses[..])
             && addresses.len() >= UNCHECKED_INDEX
         {
+            self.suspect_handler();
             self.tracking.clues.sweeps.insert(self.pc, (first..=last, self.tag(pointer)));
         }
         for cell in addresses.into_iter().filter_map(|address| space.plain_cell(address)) {
@@ -74,12 +75,19 @@ impl SetMachine<'_> {
                     false => {}
                 }
             }
+            // A scout leaves the access out, since after its damage everything would look stray.
+            if is_stray && self.tracking.heed_strays(self.pc, true) {
+                return Some(Vec::new());
+            }
         }
         let loaded = if self.moved_pointer().is_some() { self.tracking.data_tag(self.pc) } else { self.pc.word() };
         if is_load {
             self.tracking.clues.indices.insert(loaded, self.tag(low));
         }
-        if is_load && self.tracking.of(loaded) == Tracked::Address && addresses.len() <= MOST_SPLIT_ADDRESSES {
+        let is_exact =
+            |&address: &u16| space.plain_cell(address).is_none_or(|cell| self.set_of(cell).single().is_some());
+        let is_table = is_load && addresses.len() <= MOST_SPLIT_ADDRESSES && addresses.iter().any(is_exact);
+        if is_table && self.tracking.of(loaded) == Tracked::Address {
             self.has_split_pointer = true;
             return None;
         }

@@ -31,6 +31,8 @@ const NANOS_PER_FOLLOWED_STEP: u64 = 700;
 const MOST_MONITORS: usize = (SPARE.end - SPARE.start) as usize;
 /// After a possible fault, a run gets so many steps, and as many again as it has had, to prove the other goals.
 const GRACE_STEPS: u64 = 10_000;
+/// What one attempt leaves to the next may take one part in so many of the memory.
+const LEGACY_SHARE: usize = 4;
 
 /// A run that is under way.
 struct Attempt<'p> {
@@ -133,19 +135,19 @@ impl<'p> Prover<'p> {
     /// A new run, with what an earlier one has learnt.
     fn attempt(&self, earlier: Option<Run<'p>>) -> Attempt<'p> {
         let (problem, program) = (self.problem, self.problem.program);
-        let (flow, liveness, sets, arithmetic, mut tracking) = match earlier {
-            Some(Run { flow, liveness, m, .. }) => (flow, liveness, m.sets, m.arithmetic, m.tracking),
+        let goals = &self.goals[..self.goals.len().min(MOST_MONITORS)];
+        let observed = Observed::new(problem, goals.iter().copied());
+        let mut run = match earlier {
+            Some(earlier) => earlier.again(observed, goals, self.max_bytes / LEGACY_SHARE),
             None => {
                 let flow = Flow::new(program);
                 let tracking = Tracking::new(program, &flow);
-                (Arc::new(flow), Arc::new(Liveness::new(program)), Sets::default(), Arithmetic::default(), tracking)
+                let m = SetMachine::new(program, observed, Sets::default(), Arithmetic::default(), tracking);
+                Run::new(problem, Arc::new(flow), Arc::new(Liveness::new(program)), m, goals)
             }
         };
-        tracking.begin_run(program, &flow);
-        let goals = &self.goals[..self.goals.len().min(MOST_MONITORS)];
-        let mut m = SetMachine::new(program, Observed::new(problem, goals.iter().copied()), sets, arithmetic, tracking);
-        m.follows_atoms = goals.iter().any(|&goal| problem.goals[goal].safety.is_none());
-        let mut run = Run::new(problem, flow, liveness, m, goals);
+        run.m.tracking.find_walks(program, &run.flow);
+        run.m.follows_atoms = goals.iter().any(|&goal| problem.goals[goal].safety.is_none());
         run.calls.are_barred =
             self.inspector.is_some() || run.m.follows_atoms || (self.keeps_proof && self.kept.is_none());
         Attempt { run, analysis: Analysis::default() }
@@ -224,6 +226,8 @@ impl<'p> Prover<'p> {
 
     /// Prepares a more precise run after one that has left goals open, or gives them up.
     fn retry(&mut self, mut run: Run<'p>, stuck: Option<(Obstacle, Alarm)>) {
+        // Whoever needs every step of a proof needs the handlers' summaries too.
+        run.m.tracking.progress.suspect.take_if(|_| run.calls.are_barred);
         let mut alarms = Vec::from_iter(stuck.iter().map(|(_, alarm)| alarm.clone()).filter(|alarm| !alarm.is_empty()));
         let open: Vec<&Watched> = run.watched.iter().filter(|watched| self.is_active(watched.goal)).collect();
         for watched in &open {
@@ -285,7 +289,9 @@ impl Engine for Prover<'_> {
             spent += cost(&attempt.run) - before.0 + NANOS_PER_STEP;
             self.effort.transitions += attempt.run.steps - before.1;
             self.effort.states = attempt.run.states;
-            match outcome {
+            let is_over = !matches!(outcome, Ok(Pursuit::Paused | Pursuit::Cramped) | Err(Abort::OutOfTime));
+            // Nothing follows from how a scout has fared.
+            match if is_over && attempt.run.m.tracking.progress.is_scouting() { Err(Abort::Learnt) } else { outcome } {
                 Ok(Pursuit::Paused) => self.attempt = Some(attempt),
                 Ok(Pursuit::Cramped) => {
                     (self.attempt, self.max_bytes) =

@@ -22,6 +22,13 @@ pub struct Restarts {
     jumps: BTreeMap<(u16, u8), (State, bool)>,
 }
 
+impl Restarts {
+    /// Whether a handler can jump to the reset vector.
+    pub fn has_jumps(&self) -> bool {
+        !self.jumps.is_empty()
+    }
+}
+
 impl Run<'_> {
     /// Puts the machine in a start that has not been run from. Returns false if there is none.
     pub fn load_next_start(&mut self) -> bool {

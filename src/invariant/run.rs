@@ -5,11 +5,12 @@
 
 use super::calls::Calls;
 use super::contexts::{Context, Contexts};
+use super::legacy::Legacy;
 use super::machine::{Effects, SetMachine};
 use super::restarts::Restarts;
 use super::slot::Slot;
 use super::summary::{Exit, Summaries};
-use super::tracking::{Alarm, Tracked};
+use super::tracking::Alarm;
 use crate::chip::hidden::{ASLEEP, SHIELDED, SPARE, STATUS, STOP};
 use crate::chip::registers::{C, I, SREG, WDE};
 use crate::chip::{self, Cell, Check, EventSet, Instruction, Machine, Pc, Step, Stop};
@@ -56,6 +57,7 @@ pub struct Run<'r> {
     /// For PC and SP, the context in which code has been cut in on by a handler that is not summarised.
     pub resumptions: FxHashMap<(Pc, u16), Context>,
     pub calls: Calls,
+    pub legacy: Legacy,
     pub summaries: Summaries,
     /// Those that can interrupt the machine's state, if it can be interrupted.
     pub in_force: Handlers,
@@ -72,6 +74,7 @@ pub struct Run<'r> {
     pub restarts: Restarts,
     /// The steps that had been taken when a fault first seemed possible.
     pub first_fault: Option<u64>,
+    scouts_until: Option<u64>,
     pub steps: u64,
     pub states: u64,
 }
@@ -92,6 +95,7 @@ impl<'r> Run<'r> {
             contexts: Contexts::default(),
             resumptions: FxHashMap::default(),
             calls: Calls::default(),
+            legacy: Legacy::default(),
             summaries: Summaries::default(),
             in_force: Handlers::default(),
             summarised: Vec::new(),
@@ -102,6 +106,7 @@ impl<'r> Run<'r> {
             is_unsettled: false,
             restarts: Restarts::default(),
             first_fault: None,
+            scouts_until: None,
             steps: 0,
             states: 0,
         }
@@ -136,7 +141,8 @@ impl<'r> Run<'r> {
 
     /// Starts again if there is more to track, and gives up if not.
     pub fn learn_or(&mut self, obstacle: fn(Pc) -> Obstacle) -> Abort {
-        if self.m.tracking.learn_from_strays() { Abort::Learnt } else { self.stuck(obstacle) }
+        self.m.suspect_handler();
+        if self.m.tracking.learn_from_fault() { Abort::Learnt } else { self.stuck(obstacle) }
     }
 
     /// Runs one outcome of one instruction with all that follows from it. Returns whether the run goes on.
@@ -146,9 +152,12 @@ impl<'r> Run<'r> {
         let (program, pc) = (self.m.program, self.m.pc);
         let (instruction, was_interruptible) = (program.at(pc), self.is_interruptible());
         (self.m.effects, self.m.stalls, self.has_changed_atom) = (Effects::default(), EventSet::NONE, false);
+        if self.calls.depth > 0 || self.level() > 0 {
+            self.legacy.note_step(pc, self.level() > 0);
+        }
         self.m.is_in_walk = self.contexts.is_in_walk(self.m.context);
         self.m.tested_flags = self.contexts.live(self.m.context, program.after(pc), &self.liveness).tested_flags();
-        if matches!(instruction, Instruction::Adiw { .. }) && self.m.tracking.at(pc) == Tracked::Address {
+        if self.m.tracking.carries_into_page(program, pc) {
             // A fork on the carry between its halves keeps each page with its own low bytes.
             self.m.tested_flags |= C.mask();
         }
@@ -164,9 +173,15 @@ impl<'r> Run<'r> {
         self.m.uses_stack = instruction.uses_stack();
         let outcome = chip::run_instruction(&mut self.m, program);
         self.m.uses_stack = false;
-        // Learning at the first stray pointer is cheaper than after the damage, when everything looks stray.
-        if self.m.tracking.has_new_stray() && self.m.tracking.learn_from_strays() {
+        let is_astray = self.m.tracking.heed_strays(pc, matches!(instruction, Instruction::Ijmp | Instruction::Icall));
+        if self.m.tracking.progress.is_scouting()
+            && self.steps
+                >= *self.scouts_until.get_or_insert(self.steps + self.m.tracking.progress.scouting_steps(self.steps))
+        {
             return Err(Abort::Learnt);
+        }
+        if is_astray {
+            return Ok(false);
         }
         if self.m.effects.is_lost {
             self.m.pc = pc;
@@ -239,12 +254,18 @@ impl<'r> Run<'r> {
     }
 
     pub fn stop(&mut self, stop: Stop) -> Result<(), Abort> {
-        if self.m.tracking.learn_from_strays() {
+        if let Instruction::Ld { pointer, .. } | Instruction::St { pointer, .. } = self.m.program.at(self.m.pc) {
+            for half in [pointer.low(), pointer.low().next()] {
+                self.m.tracking.note_stray(self.m.pc, self.m.tag(half));
+            }
+        }
+        if self.m.tracking.learn_from_fault() {
             return Err(Abort::Learnt);
         }
         if let Stop::Unmodelled(feature) = stop {
             return Err(self.stuck(|pc| Obstacle::Unmodelled(feature, pc)));
         }
+        self.m.suspect_handler();
         self.may_overflow |= stop == Check::StackOverflow.into();
         self.first_fault.get_or_insert(self.steps);
         chip::halt(&mut self.m, stop);
@@ -278,6 +299,7 @@ impl<'r> Run<'r> {
             let mut memory = before;
             if safety.monitor.observe(&mut memory, truth) != 0.into() && self.watched[index].alarm.is_none() {
                 self.watched[index].alarm = Some(self.alarm(from));
+                self.m.suspect_handler();
             }
             self.m.note_read(cell);
             let memory = remember(before, memory);

@@ -23,6 +23,8 @@ use std::sync::Arc;
 const DEEPEST_NESTING: usize = 4;
 /// A handler's entry state is widened once it has had to be analysed so often.
 const WIDEN_AFTER: usize = 3;
+/// What the main program has computed may be a pin or a length, and is not widened while it has so few values.
+const FEW_CHOICES: usize = 16;
 /// The analysis of one handler cannot be paused, so it has a limit.
 const MOST_STEPS: u64 = 2_000_000;
 
@@ -50,8 +52,13 @@ impl Run<'_> {
         if level > DEEPEST_NESTING {
             return Err(self.stuck(Obstacle::Handler));
         }
-        let interrupted = self.suspend(Footprints::new(level, entry_sp));
+        let interrupted = self.suspend(Footprints::new(event, level, entry_sp));
         self.generalise(earlier);
+        let analyses = earlier.map_or(1, |earlier| earlier.analyses + 1);
+        if let Some(inherited) = self.inherit_handler(event).filter(|_| level == 1) {
+            self.resume(interrupted);
+            return Ok(Summary { analyses, ..inherited });
+        }
         let (entry, is_on_task) = (self.m.memory.save(), self.m.hull(TASK_TOP.next()).max() != 0);
         let analysis = self.explore(event)?;
         let mut footprints = self.m.footprints.take().expect("a handler is being analysed");
@@ -71,7 +78,9 @@ impl Run<'_> {
         self.resume(interrupted);
         let handler = Arc::new(handler);
         self.summarised.push(Arc::downgrade(&handler));
-        Ok(Summary { handler, analyses: earlier.map_or(1, |earlier| earlier.analyses + 1) })
+        let summary = Summary { handler, analyses };
+        self.bequeath_handler(&summary);
+        Ok(summary)
     }
 
     /// Narrows the writes to what is left on return, where nobody can see the rest. An index that is advanced and then
@@ -140,7 +149,8 @@ impl Run<'_> {
         let Some(earlier) = earlier else { return };
         for &(cell, old) in &earlier.handler.reads {
             let joined = m.sets.join(old, m.set_of(cell));
-            let set = if joined != old && earlier.analyses >= WIDEN_AFTER && !is_protocol(cell) {
+            let is_choice = m.tag(cell) != 0 && m.sets.members(joined).count() <= FEW_CHOICES;
+            let set = if joined != old && earlier.analyses >= WIDEN_AFTER && !is_protocol(cell) && !is_choice {
                 m.sets.widen(joined)
             } else {
                 joined

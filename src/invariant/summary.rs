@@ -22,6 +22,7 @@ pub struct Sharing {
 
 /// What the handler that is being analysed has done so far.
 pub struct Footprints {
+    pub event: Event,
     pub level: usize,
     /// SP before the interrupt.
     pub entry_sp: u16,
@@ -82,8 +83,8 @@ impl Exit {
 }
 
 impl Footprints {
-    pub fn new(level: usize, entry_sp: u16) -> Self {
-        Self { level, entry_sp, reads: IndexSet::default(), writes: IndexMap::default(), depends_on_sp: false }
+    pub fn new(event: Event, level: usize, entry_sp: u16) -> Self {
+        Self { event, level, entry_sp, reads: IndexSet::default(), writes: IndexMap::default(), depends_on_sp: false }
     }
 
     pub fn note(&mut self, cell: Cell, written: Option<SetId>, sp: u16, uses_stack: bool, sets: &mut Sets) {

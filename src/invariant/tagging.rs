@@ -3,7 +3,7 @@
 //! Invariant: the set in a slot covers the value. All else in it bears only on precision.
 
 use super::contexts::Context;
-use super::machine::SetMachine;
+use super::machine::{SetMachine, is_protocol};
 use super::slot::Slot;
 use super::tracking::Tracked;
 use crate::chip::alu::AluOp;
@@ -44,6 +44,10 @@ impl SetMachine<'_> {
         let set = origin.map_or_else(|| self.sets.id_of(value), |(slot, _)| slot.set());
         let is_plain = cell.is_general_purpose() || cell.is_sram();
         match origin {
+            // A handler that is followed acts on the phase of its peripheral, together with its own variables.
+            _ if self.tracking.follows_handlers() && is_protocol(cell) && cell.register().is_none() => {
+                Slot::new(set, true, 0)
+            }
             _ if !is_plain && (cell.is_core() || !is_observed) => set.into(),
             // The flags of a task that is not running say which way it goes on.
             _ if self.tracking.follows_handlers() && self.saves_flags() => Slot::whole(set),

@@ -189,7 +189,7 @@ impl<'c> Checker<'c> {
                 self.require(goes_on && !self.m.odometer.has_forked(), Rejection::MalformedEdge)?;
             } else {
                 self.for_each_outcome(|this| {
-                    hint.split.into_iter().for_each(|cell| _ = this.m.resolve(cell, 0xFF));
+                    hint.split_bits().for_each(|(cell, mask)| _ = this.m.resolve(cell, mask));
                     let goes_on = if let Some(leap) = &edge.leap { this.leap(leap)? } else { this.step()? };
                     if goes_on { this.lands_in(nodes, &edge.successors) } else { Ok(()) }
                 })?;

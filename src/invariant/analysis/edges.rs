@@ -5,7 +5,9 @@
 use super::Analysis;
 use super::stored::Stored;
 use crate::chip::hidden::WORLD;
-use crate::chip::{Instruction, Pc, World};
+use crate::chip::{Cell, Instruction, Pc, World};
+use crate::code::flow::calls_function;
+use crate::domain::{Ternary, Value};
 use crate::invariant::machine::{Effects, SetMachine};
 use crate::invariant::run::{Abort, Run};
 use crate::problem::Obstacle;
@@ -14,8 +16,8 @@ use std::sync::Arc;
 
 /// A run from reset that has had no fork is followed for so many steps without storing anything.
 const MOST_STRAIGHT_STEPS: u64 = 30_000;
-/// The same for a run in a calm world: enough for a few divisions.
-const MOST_CALM_STEPS: usize = 4000;
+/// The same for a run in a calm world or from the start of a function: enough for a few divisions.
+const MOST_EXACT_STEPS: usize = 4000;
 /// An instruction with more outcomes has used a wild pointer or return address.
 const MOST_OUTCOMES: usize = 4096;
 
@@ -30,10 +32,12 @@ impl Analysis {
             run.m.effects = Effects { changed_shared: true, ..Effects::default() };
             run.settle(node.pc)?;
         }
-        if *is_entry && run.wants_summary() {
+        let is_entry = *is_entry;
+        if is_entry && run.wants_summary() {
             edge = self.leap(run, index);
         } else {
-            self.run_edge(run, &mut edge)?;
+            let is_start = is_entry || (index == 0 && self.entry_sp.is_some());
+            self.run_edge(run, &mut edge, is_start)?;
         }
         self.table[index].node.edge = edge;
         Ok(())
@@ -41,18 +45,27 @@ impl Analysis {
 
     /// The edge over the function that the machine has just entered. If a summary is lacking, it has to wait.
     fn leap(&mut self, run: &mut Run, index: usize) -> Edge {
-        let (pc, context, links, split) = (run.m.pc, run.m.context, run.m.memory.links, run.argument_to_split());
-        let steps = vec![Hint { handlers: Some(run.in_force.clone()), split, ..Hint::default() }];
+        let (pc, context, links) = (run.m.pc, run.m.context, run.m.memory.links);
+        let hint = Hint { handlers: Some(run.in_force.clone()), ..run.argument_to_split() };
         let (mut calls, mut successors) = (Vec::new(), Vec::new());
         let restore = |run: &mut Run| {
             run.m.memory.undo(links);
             (run.m.pc, run.m.context) = (pc, context);
         };
         run.m.memory.journal.clear();
-        let values = split.map_or(0.into(), |cell| run.m.sets.members(run.m.set_of(cell)));
-        let choose = |run: &mut Run, value: u8| split.into_iter().for_each(|cell| run.m.narrow(cell, value.into()));
-        for value in values.bytes() {
-            choose(run, value);
+        let cases = hint.split_bits().fold(vec![Vec::new()], |cases, (cell, mask)| {
+            let values = run.m.sets.members(run.m.set_of(cell)).masked(mask).bytes();
+            let divide = |case: &Vec<_>, value| [&case[..], &[(cell, Ternary::new(value, !mask))]].concat();
+            values.flat_map(|value| cases.iter().map(move |case| divide(case, value))).collect()
+        });
+        let choose = |run: &mut Run, case: &[(Cell, Ternary)]| {
+            for &(cell, bits) in case {
+                let set = run.m.sets.cube(bits);
+                run.m.narrow(cell, set);
+            }
+        };
+        for case in &cases {
+            choose(run, case);
             match run.summary_of_call() {
                 Ok(call) => calls.push(call),
                 Err(callee) => self.callees.push(*callee),
@@ -63,18 +76,19 @@ impl Analysis {
             self.enqueue(run, index, run.flow.rank(pc));
             return Edge::default();
         }
-        for (value, call) in values.bytes().zip(&calls) {
+        run.legacy.note_leap(pc);
+        for (case, call) in cases.iter().zip(&calls) {
             // Even a function that never returns has touched what it has.
             run.m.touched.add(&call.footprint);
             for &exit in &call.exits {
-                choose(run, value);
+                choose(run, case);
                 run.leave_by(call, &call.nodes[exit]);
                 let successor = self.store(run, run.m.pc, None);
                 successors.extend((!successors.contains(&successor)).then_some(successor));
                 restore(run);
             }
         }
-        Edge { steps, successors, leap: Some(Box::new(Leap { calls })) }
+        Edge { steps: vec![hint], successors, leap: Some(Box::new(Leap { calls })) }
     }
 
     /// Stores the states in which the handlers start that are not summarised.
@@ -102,10 +116,17 @@ impl Analysis {
         self.entry_sp.is_some_and(|sp| is_return(sp) || has_escaped(sp))
     }
 
-    fn run_edge(&mut self, run: &mut Run, Edge { steps, successors, leap }: &mut Edge) -> Result<(), Abort> {
+    fn run_edge(
+        &mut self,
+        run: &mut Run,
+        Edge { steps, successors, leap }: &mut Edge,
+        starts_function: bool,
+    ) -> Result<(), Abort> {
         let (straight_until, mut in_force) = (run.steps + MOST_STRAIGHT_STEPS, run.in_force.clone());
         // With steady inputs most values are exact, and merging would only lose them.
         let is_calm = run.m.follows_atoms && run.level() == 0 && run.m.hull(WORLD).max() != World::Free as u8;
+        // So it is in a function that is given exact arguments, such as a constant to be printed.
+        let exact_below = if starts_function && run.may_be_exact() { run.m.sp() + 1 } else { 0 };
         steps.clear();
         successors.clear();
         *leap = None;
@@ -125,7 +146,9 @@ impl Analysis {
                 (hint.tested, hint.splits_pointer) = (run.m.tested_flags, run.m.has_split_pointer);
                 let has_forked = run.m.odometer.has_forked();
                 run.m.is_straight &= !has_forked && run.m.pc != pc;
-                let runs_on = run.m.is_straight || (is_calm && steps.len() < MOST_CALM_STEPS);
+                let is_exact = is_calm || run.m.sp() < exact_below;
+                let runs_on = run.m.is_straight || (is_exact && steps.len() < MOST_EXACT_STEPS);
+                let runs_on = runs_on && !(calls_function(run.m.program, pc) && run.wants_summary());
                 let stays = has_forked || run.has_changed_atom || self.is_exit(&run.m);
                 if goes_on && !stays && (runs_on || !run.is_meeting_point(pc)) {
                     break;

@@ -1,21 +1,28 @@
 //! Which values keep states apart, chosen by the instruction that computes them.
 //!
-//! Invariant: it only ever gets more precise, and it has no say in soundness.
+//! Invariant: a value that is tracked stays so, and none of this has a say in soundness.
 
 mod blame;
+mod cones;
+mod crowds;
 mod learning;
+mod progress;
+mod remedies;
 mod routines;
 
 use super::contexts::Context;
 use super::slot::{MOST_TAGS, Slot, Tag};
+use crate::chip::alu::AluOp;
 use crate::chip::registers::SREG;
 use crate::chip::{Cell, EventSet, Instruction, Pc, Program};
 use crate::code::flow::{Flow, Loop};
 use crate::domain::ByteSet;
 use crate::sets::{SetId, Sets};
 use blame::Clues;
+use crowds::Crowds;
 use indexmap::IndexSet;
-use routines::{adds_constant, is_step_count, routine_entries, routines};
+use progress::Progress;
+use routines::{LoopPart, adds_constant, is_step_count, routine_entries, routines};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 /// An instruction's results stop being tracked after so many values in one context. A 32-bit division counts to 33.
@@ -56,13 +63,16 @@ pub struct Tracking {
     tracked: Vec<Tracked>,
     /// A merge in a cell, or the data that an instruction moves along with its pointer.
     extras: IndexSet<(Pc, Option<Cell>), FxBuildHasher>,
+    /// Those that are tracked for what they decide, and not for an address that is made from them.
+    hunches: FxHashSet<Tag>,
+    pub crowds: Crowds,
     stack_limit: u16,
     unmerged: Vec<bool>,
     /// The interrupts whose handlers are followed as part of the main program.
     pub unsummarised: EventSet,
     /// For each instruction of a routine, the function that it is in.
     routine_entries: FxHashMap<Pc, Pc>,
-    /// The functions that are analysed for one value of their arguments' highest vague byte at a time.
+    /// The functions that are analysed for one value of their arguments' highest vague bits at a time.
     split: FxHashSet<Pc>,
     /// The places at which a byte that has just been loaded is taken value by value.
     split_loads: FxHashMap<Pc, Cell>,
@@ -73,6 +83,8 @@ pub struct Tracking {
     uncapped: FxHashSet<Tag>,
     /// For each instruction, whether the innermost loop around it walks through memory, and whether the next does.
     walks: Vec<[bool; 2]>,
+    /// For each instruction, what it does for the innermost loop around it.
+    parts: Vec<Option<LoopPart>>,
     /// For each tag, the constant that its values have last been compared with, or zero.
     limits: Vec<u8>,
     /// Each pair says that a value with the first tag has been made from one with the second.
@@ -85,7 +97,7 @@ pub struct Tracking {
     forks: FxHashSet<(Pc, Tag)>,
     observed: FxHashSet<Tag>,
     seen: FxHashMap<(Pc, Context, usize), ByteSet>,
-    has_new_stray: bool,
+    pub progress: Progress,
 }
 
 impl Tracking {
@@ -101,6 +113,8 @@ impl Tracking {
         Self {
             tracked: program.locations().map(initial).collect(),
             extras: IndexSet::default(),
+            hunches: FxHashSet::default(),
+            crowds: Crowds::default(),
             stack_limit: program.stack_limit,
             unmerged: vec![false; program.words()],
             unsummarised: EventSet::NONE,
@@ -111,18 +125,19 @@ impl Tracking {
             capped: FxHashSet::default(),
             uncapped: FxHashSet::default(),
             walks: Vec::new(),
+            parts: program.locations().map(|pc| LoopPart::of(program, flow, pc)).collect(),
             limits: vec![0; MOST_TAGS + 1],
             flows: FxHashSet::default(),
             strays: FxHashSet::default(),
+            progress: Progress::default(),
             clues: Clues::default(),
             forks: FxHashSet::default(),
             observed: FxHashSet::default(),
             seen: FxHashMap::default(),
-            has_new_stray: false,
         }
     }
 
-    pub fn begin_run(&mut self, program: &Program, flow: &Flow) {
+    pub fn find_walks(&mut self, program: &Program, flow: &Flow) {
         let head = |pc, level| flow.loops_around(pc).nth(level).map(|around: &Loop| around.head);
         let is_walker = |&pc: &Pc| {
             program.at(pc).moved_pointer().is_some()
@@ -133,11 +148,6 @@ impl Tracking {
             .locations()
             .map(|pc| [0, 1].map(|level| head(pc, level).is_some_and(|head| heads.contains(&head))))
             .collect();
-        self.seen.clear();
-        self.clues.sweeps.clear();
-        self.capped.clear();
-        self.strays.clear();
-        self.forks.clear();
     }
 
     #[inline]
@@ -192,6 +202,20 @@ impl Tracking {
         self.of(tag) == Tracked::Address && !self.uncapped.is_empty()
     }
 
+    /// Whether an instruction computes the low byte of a tracked word.
+    #[inline]
+    pub fn carries_into_page(&self, program: &Program, pc: Pc) -> bool {
+        match program.at(pc) {
+            Instruction::Adiw { .. } | Instruction::Sbiw { .. } => self.at(pc) == Tracked::Address,
+            Instruction::Alu { op: AluOp::Add | AluOp::Sub, .. } => {
+                self.at(pc.offset(1)) == Tracked::Address
+                    && !self.hunches.contains(&pc.offset(1).word())
+                    && matches!(program.at(pc.offset(1)), Instruction::Alu { op: AluOp::Adc | AluOp::Sbc, .. })
+            }
+            _ => false,
+        }
+    }
+
     pub fn walks_memory(&self, pc: Pc) -> bool {
         self.walks.get(pc.index()).is_some_and(|walks| walks[0])
     }
@@ -234,7 +258,10 @@ impl Tracking {
         let set = match (widens && !is_spared, is_needed) {
             (false, _) => joined,
             // An index that wraps at a limit mostly stays below it, and one that is not bounded reaches everything.
-            (true, _) if members.max() < limit => sets.intern((members.min()..limit).collect()),
+            (true, _) if members.max() < limit => sets.intern(members.stretched(members.min()..=limit - 1)),
+            (true, true) if limit != 0 && members.max() == limit => {
+                sets.intern(members.stretched(members.min()..=limit))
+            }
             (true, true) => sets.widen(joined),
             (true, false) => SetId::ALL,
         };
@@ -278,22 +305,12 @@ impl Tracking {
         sources
     }
 
-    pub fn note_stray(&mut self, pc: Pc, tag: Tag) {
-        self.has_new_stray |= self.strays.insert((pc, tag));
-    }
-
     pub fn note_fork(&mut self, pc: Pc, tag: Tag) {
         self.forks.insert((pc, tag));
     }
 
     pub fn note_observed(&mut self, tag: Tag) {
         self.observed.insert(tag);
-    }
-
-    /// Whether another stray pointer has been seen since the last call. Among tasks, a lesson costs so much that it
-    /// waits for the damage.
-    pub fn has_new_stray(&mut self) -> bool {
-        std::mem::take(&mut self.has_new_stray) && !self.follows_handlers()
     }
 
     pub fn bytes(&self) -> usize {

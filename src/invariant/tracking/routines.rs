@@ -11,6 +11,26 @@ use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 /// The instructions of a function that does little but run a routine.
 const LONGEST_ROUTINE: usize = 100;
 
+#[derive(Clone, Copy)]
+pub struct LoopPart {
+    pub head: Pc,
+    /// It changes a register's value, rather than giving it a new one.
+    pub is_step: bool,
+    pub tests_exit: bool,
+}
+
+impl LoopPart {
+    pub fn of(program: &Program, flow: &Flow, pc: Pc) -> Option<Self> {
+        let is_step = match program.at(pc) {
+            Instruction::Alu { op, rd, operand } => {
+                op.keeps_result() && !(op.cancels() && operand == Operand::Register(rd))
+            }
+            other => adds_constant(other) || other.moved_pointer().is_some(),
+        };
+        Some(Self { head: flow.loops_around(pc).next()?.head, is_step, tests_exit: flow.tests_exit(program, pc) })
+    }
+}
+
 pub fn adds_constant(instruction: Instruction) -> bool {
     match instruction {
         Instruction::Alu { op, operand, .. } => {
