@@ -120,6 +120,16 @@ fn a_fault_that_is_hard_to_tell_from_correct_code_is_never_proved_absent() {
     let arrays = "volatile uint8_t before[9], tiny[2], after[9]; volatile int8_t at;";
     let faults = [
         ("out-of-bounds", arrays.to_owned(), "at = -1; before[0] = after[0]; tiny[at] = 1;".to_owned()),
+        (
+            "out-of-bounds",
+            format!("{arrays} __attribute__((noinline)) void put(volatile uint8_t *p) {{ *p = 1; p[-5] = 1; }}"),
+            "before[0] = after[0]; put(tiny + (PINB & 1));".to_owned(),
+        ),
+        (
+            "out-of-bounds",
+            format!("{arrays} __attribute__((noinline)) void put(volatile uint8_t *p) {{ p[-5] = 1; }}"),
+            "before[0] = after[0]; put(tiny + (PINB & 1));".to_owned(),
+        ),
         ("out-of-bounds", arrays.to_owned(), "at = 3; before[0] = after[0]; tiny[at] = 1;".to_owned()),
         (
             "out-of-bounds",

@@ -26,6 +26,9 @@ pub struct Origin {
     source: u16,
     /// It has been added to an index, and not just loaded.
     pub is_added: bool,
+    /// A large constant has been added or subtracted since. In `table[n - 256]` that is all there is of the table's
+    /// address, and then a 256 that was added to `n` is no address at all.
+    pub is_moved: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -86,6 +89,7 @@ impl Shade for Target {
             }
             (Self::Frame { top, .. }, Self::Frame { top: same, .. }) if top == same && self != other => self.indexed(),
             _ if self == other => self,
+            _ if self.unmoved() == other.unmoved() => self.moved(u8::MAX),
             _ => Self::Mixed,
         }
     }
@@ -100,15 +104,18 @@ impl Target {
         if let Self::Frame { top, .. } = self { Self::Frame { top, is_indexed: true } } else { self }
     }
 
-    /// After a constant that is no address has been added or subtracted. In `table[n - 256]` that is all there is of the
-    /// table's address, and a 256 that was added to `n` is none, so a long way makes a pointer of its own.
-    fn moved(self, pc: Pc, distance: u8) -> Self {
+    /// After a constant that is no address has been added or subtracted.
+    fn moved(self, distance: u8) -> Self {
         match self {
-            Self::Static(Origin { base, is_added: true, .. }) if distance > LONGEST_STEP => {
-                Self::Static(Origin { base, source: pc.byte_address().0 as u16, is_added: false })
+            Self::Static(origin) if origin.is_added && distance > LONGEST_STEP => {
+                Self::Static(Origin { is_moved: true, ..origin })
             }
             _ => self,
         }
+    }
+
+    pub fn unmoved(self) -> Self {
+        if let Self::Static(origin) = self { Self::Static(Origin { is_moved: false, ..origin }) } else { self }
     }
 
     fn negated(self) -> Self {
@@ -160,7 +167,8 @@ impl Pointers {
         use Instruction::*;
         let (site, targets) = (step.atlas.site(step.pc), &mut self.targets);
         let is_added = matches!(step.instruction, Alu { .. });
-        let origin = |base| Target::Static(Origin { base, source: step.pc.byte_address().0 as u16, is_added });
+        let origin =
+            |base| Target::Static(Origin { base, source: step.pc.byte_address().0 as u16, is_added, is_moved: false });
         match (step.instruction, site.making) {
             (Ldi { rd, .. }, Some(Making::Address(base) | Making::Negated(base))) => {
                 targets.set(Cell::r(rd), origin(base))
@@ -171,9 +179,7 @@ impl Pointers {
                 let halves = 0..if matches!(step.instruction, Movw { .. }) { 2 } else { 1 };
                 halves.for_each(|half| targets.set(Cell::r(rd + half), targets.get(Cell::r(rr + half))));
             }
-            (Adiw { rd, k } | Sbiw { rd, k }, _) => {
-                targets.set(Cell::r(rd), targets.get(Cell::r(rd)).moved(step.pc, k))
-            }
+            (Adiw { rd, k } | Sbiw { rd, k }, _) => targets.set(Cell::r(rd), targets.get(Cell::r(rd)).moved(k)),
             (Alu { op, rd, operand }, making) if op.keeps_result() => {
                 let own = targets.get(Cell::r(rd));
                 let result = match (op, operand, making) {
@@ -188,7 +194,7 @@ impl Pointers {
                     }
                     (AluOp::Com | AluOp::Neg, ..) => own.negated(),
                     (AluOp::Inc | AluOp::Dec, ..) => own,
-                    (AluOp::Sub, Operand::Constant(k), _) => own.moved(step.pc, k.cast_signed().unsigned_abs()),
+                    (AluOp::Sub, Operand::Constant(k), _) => own.moved(k.cast_signed().unsigned_abs()),
                     (AluOp::And | AluOp::Or, Operand::Register(rr), _) if rr == rd => own,
                     _ => Target::None,
                 };
@@ -280,7 +286,11 @@ fn from_flash(step: &Step) -> Target {
     let origin = |source: u16| {
         let base = u16::from_le_bytes([program.byte(source), program.byte(source.wrapping_add(1))]);
         let is_address = base >= SRAM_START && is_near_static_data(program, base);
-        if is_address { Target::Static(Origin { base, source, is_added: false }) } else { Target::None }
+        if is_address {
+            Target::Static(Origin { base, source, is_added: false, is_moved: false })
+        } else {
+            Target::None
+        }
     };
     words(step.values, Pointer::Z.low()).map(origin).fold(Target::None, Target::join)
 }

@@ -54,6 +54,7 @@ fn watch_flash_table(step: &Step, base: u16, cell: Cell, log: &mut Log) {
 
 fn watch_static(step: &Step, target: Target, cell: Cell, log: &mut Log) {
     let (atlas, origin) = (step.atlas, if let Target::Static(origin) = target { Some(origin) } else { None });
+    let target = target.unmoved();
     let (Some(object), known) = (atlas.object(cell.0), log.homes.get(&target).copied()) else { return };
     if cell.is_sram() && known.is_some_and(|home| home.object == object && home.is_clear && home.lone.is_none()) {
         return;
@@ -61,6 +62,12 @@ fn watch_static(step: &Step, target: Target, cell: Cell, log: &mut Log) {
     let (base, is_indexed) = (origin.map(|origin| origin.base), origin.is_none_or(|origin| origin.is_added));
     base.into_iter().for_each(|base| watch_flash_table(step, base, cell, log));
     let array = base.and_then(|base| atlas.array_at(base)).filter(|&array| array != object);
+    // A constant that has never led into its own array may be a mere number.
+    if origin.is_some_and(|origin| origin.is_moved)
+        && array.is_some_and(|array| known.is_none_or(|home| home.object != array))
+    {
+        return log.doubt(Strict::OutOfBounds, step);
+    }
     // An offset that is folded in moves an address down, or no further than the end of its array.
     let may_count_back = base == Some(object.end) && atlas.array_at(object.start).is_some();
     if let Some(array) = array.filter(|array| is_indexed && cell.0 < array.start && !may_count_back) {
