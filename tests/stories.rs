@@ -71,7 +71,10 @@ fn an_input_long_before_the_end_is_shown() {
 fn a_value_that_is_half_written_is_called_so() {
     let told =
         common::run(["verify", "firmware-samples/torn_read_mended.elf", "-p", "always speed <= 260"]).expect(1).stdout;
-    assert!(told.contains("`speed` is only half written"), "{told}");
+    assert!(told.contains("`speed` is only half written") && told.contains("whole(speed)"), "{told}");
+    let verify = |formula| common::run(["verify", "firmware-samples/torn_read_mended.elf", "-p", formula]);
+    verify("always (whole(speed) -> speed <= 260)").expect(0);
+    verify("always (whole(speed) -> speed < 260)").expect(1);
 }
 
 #[test]

@@ -129,9 +129,7 @@ pub(super) fn conclusion(story: &Story) -> Vec<String> {
         _ => format!("That is {steps} after power-on{state}."),
     });
     text.extend(story.half_written.iter().map(|name| {
-        format!(
-            "`{name}` is only half written here; to speak of whole values, name a place, as in `AG (at(f) -> ...)`."
-        )
+        format!("`{name}` is only half written here; to speak of whole values, write `always (whole({name}) -> ...)`.")
     }));
     if story.stack.len() > 2 || story.stack.iter().any(|(_, interrupt)| interrupt.is_some()) {
         let frame = |(location, interrupt): &(Location, Option<Event>)| {

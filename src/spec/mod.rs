@@ -18,6 +18,7 @@ mod syntax;
 mod term;
 mod time;
 mod tokens;
+mod whole;
 
 pub use atom::{Atom, Atoms};
 pub use file::{Expectation, Spec};

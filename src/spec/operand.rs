@@ -14,7 +14,7 @@ use indexmap::{IndexMap, IndexSet};
 
 /// The bits of the widest C type, which leaves room for arithmetic in 128.
 const WIDEST_NUMBER: u32 = 64;
-const FUNCTIONS: [&str; 7] = ["at", "in", "byte", "signed", "unsigned", "as_signed", "as_unsigned"];
+const FUNCTIONS: [&str; 8] = ["at", "in", "whole", "byte", "signed", "unsigned", "as_signed", "as_unsigned"];
 const HOW_TO_GET_TYPES: &str = "compile with `-g`, and with LTO (`-flto`) give `-g` at the link too";
 
 pub enum Meaning {
@@ -258,6 +258,11 @@ impl<'i> Operands<'i> {
             }
             ("at", _) => Err("`at` takes a code symbol, or an even byte address below 0x8000".to_owned()),
             ("in", _) => Err("`in` takes the name of a function".to_owned()),
+            ("whole", Meaning::Object(object)) => {
+                Ok(Meaning::Truth(super::whole::term(self.image, self.field(object)?)))
+            }
+            ("whole", Meaning::Field(field)) => Ok(Meaning::Truth(super::whole::term(self.image, field))),
+            ("whole", _) => Err("`whole` takes a variable or a register".to_owned()),
             ("byte", Meaning::Number(Term::Constant(address))) => names::byte(address).map(Meaning::Field),
             ("byte", _) => Err("`byte` takes a constant address".to_owned()),
             (_, Meaning::Object(object)) => {
