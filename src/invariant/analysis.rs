@@ -117,13 +117,13 @@ impl Analysis {
         }
         if let Some(Callee { footprint, trail, analysis, steps, .. }) = self.callees.last_mut() {
             std::mem::swap(footprint, &mut run.m.touched);
-            std::mem::swap(trail, &mut run.legacy.trail);
+            std::mem::swap(trail, &mut run.reusable.trail);
             run.calls.depth += 1;
             let before = run.steps;
             analysis.advance(run)?;
             (run.calls.depth, *steps) = (run.calls.depth - 1, *steps + run.steps - before);
             std::mem::swap(footprint, &mut run.m.touched);
-            std::mem::swap(trail, &mut run.legacy.trail);
+            std::mem::swap(trail, &mut run.reusable.trail);
             return Ok(());
         }
         let Some(Turn { index, .. }) = self.queue.pop() else { return Ok(()) };

@@ -5,7 +5,7 @@
 //! Invariant: a summary is used only for a state that its first node covers within its footprint.
 
 use super::analysis::Analysis;
-use super::legacy::Trail;
+use super::reuse::Trail;
 use super::run::Run;
 use super::slot::Slot;
 use crate::chip::hidden::SPARE;
@@ -94,7 +94,7 @@ impl Calls {
 impl Run<'_> {
     pub fn finish_summary(&mut self, Callee { signature, footprint, trail, analysis, steps }: Callee) {
         let call = Arc::new(analysis.into_call(*footprint));
-        self.legacy.note_summary(signature.pc, &trail);
+        self.reusable.note_summary(signature.pc, &trail);
         self.bequeath_call(&signature, &call, steps);
         self.calls.made.push(Arc::downgrade(&call));
         self.calls.add(signature, call, steps);

@@ -32,7 +32,7 @@ const MOST_MONITORS: usize = (SPARE.end - SPARE.start) as usize;
 /// After a possible fault, a run gets so many steps, and as many again as it has had, to prove the other goals.
 const GRACE_STEPS: u64 = 10_000;
 /// What one attempt leaves to the next may take one part in so many of the memory.
-const LEGACY_SHARE: usize = 4;
+const REUSED_SHARE: usize = 4;
 
 /// A run that is under way.
 struct Attempt<'p> {
@@ -138,7 +138,7 @@ impl<'p> Prover<'p> {
         let goals = &self.goals[..self.goals.len().min(MOST_MONITORS)];
         let observed = Observed::new(problem, goals.iter().copied());
         let mut run = match earlier {
-            Some(earlier) => earlier.again(observed, goals, self.max_bytes / LEGACY_SHARE),
+            Some(earlier) => earlier.again(observed, goals, self.max_bytes / REUSED_SHARE),
             None => {
                 let flow = Flow::new(program);
                 let tracking = Tracking::new(program, &flow);

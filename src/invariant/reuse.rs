@@ -19,7 +19,7 @@ use std::sync::Arc;
 pub type Trail = FixedBitSet;
 
 #[derive(Default)]
-pub struct Legacy {
+pub struct Reusable {
     /// Each with the steps that it has taken.
     calls: FxHashMap<Signature, Vec<(Arc<Call>, u64)>>,
     handlers: Vec<Summary>,
@@ -32,7 +32,7 @@ pub struct Legacy {
     has_watchdog: bool,
 }
 
-impl Legacy {
+impl Reusable {
     #[inline]
     pub fn note_step(&mut self, pc: Pc, is_in_handler: bool) {
         if is_in_handler { &mut self.handlers_trail } else { &mut self.trail }.grow_and_insert(pc.index());
@@ -70,16 +70,16 @@ impl Run<'_> {
     pub fn again(mut self, observed: Observed, goals: &[GoalId], most_bytes: usize) -> Self {
         let has_same_monitors = self.watched.iter().map(|watched| &watched.goal).eq(goals);
         let is_kept = has_same_monitors && self.summary_bytes() + self.m.memory.bytes() <= most_bytes;
-        let Self { problem, flow, liveness, m, mut legacy, calls, summarised, .. } = self;
+        let Self { problem, flow, liveness, m, mut reusable, calls, summarised, .. } = self;
         let SetMachine { program, sets, arithmetic, mut tracking, memory, .. } = m;
         let touched = tracking.touched().filter(|_| is_kept);
-        tracking.begin_run(&legacy.outlive(touched.as_deref()));
+        tracking.begin_run(&reusable.outlive(touched.as_deref()));
         let mut run =
             Self::new(problem, flow, liveness, SetMachine::new(program, observed, sets, arithmetic, tracking), goals);
-        if !legacy.is_empty() {
-            run.restarts.has_watchdog = legacy.has_watchdog;
-            (run.m.memory, run.legacy, run.summarised, run.calls.made) =
-                (memory.renewed(), legacy, summarised, calls.made);
+        if !reusable.is_empty() {
+            run.restarts.has_watchdog = reusable.has_watchdog;
+            (run.m.memory, run.reusable, run.summarised, run.calls.made) =
+                (memory.renewed(), reusable, summarised, calls.made);
         }
         run
     }
@@ -92,15 +92,15 @@ impl Run<'_> {
 
     pub fn bequeath_call(&mut self, signature: &Signature, call: &Arc<Call>, steps: u64) {
         if self.is_uneventful() {
-            self.legacy.has_watchdog |= self.restarts.has_watchdog;
-            self.legacy.calls.entry(signature.clone()).or_default().push((call.clone(), steps));
+            self.reusable.has_watchdog |= self.restarts.has_watchdog;
+            self.reusable.calls.entry(signature.clone()).or_default().push((call.clone(), steps));
         }
     }
 
     pub fn bequeath_handler(&mut self, summary: &Summary) {
         if self.is_uneventful() && self.level() == 0 {
-            self.legacy.has_watchdog |= self.restarts.has_watchdog;
-            self.legacy.handlers.push(summary.clone());
+            self.reusable.has_watchdog |= self.restarts.has_watchdog;
+            self.reusable.handlers.push(summary.clone());
         }
     }
 
@@ -114,7 +114,7 @@ impl Run<'_> {
                 old.set() == new.set() && old.keeps_apart() == new.keeps_apart()
             })
         };
-        self.legacy.calls.get(signature)?.iter().find(is_same).cloned()
+        self.reusable.calls.get(signature)?.iter().find(is_same).cloned()
     }
 
     /// The summary of a handler that interrupts the main program in the machine's state.
@@ -124,6 +124,6 @@ impl Run<'_> {
             let (handler, is_as_read) = (&known.handler, |&(cell, set): &(Cell, SetId)| m.set_of(cell) == set);
             handler.event == event && handler.reads.iter().all(is_as_read) && handler.serves_at(m.sp(), m.program)
         };
-        self.legacy.handlers.iter().find(is_same).cloned()
+        self.reusable.handlers.iter().find(is_same).cloned()
     }
 }

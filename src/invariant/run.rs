@@ -5,9 +5,9 @@
 
 use super::calls::Calls;
 use super::contexts::{Context, Contexts};
-use super::legacy::Legacy;
 use super::machine::{Effects, SetMachine};
 use super::restarts::Restarts;
+use super::reuse::Reusable;
 use super::slot::Slot;
 use super::summary::{Exit, Summaries};
 use super::tracking::Alarm;
@@ -57,7 +57,7 @@ pub struct Run<'r> {
     /// For PC and SP, the context in which code has been cut in on by a handler that is not summarised.
     pub resumptions: FxHashMap<(Pc, u16), Context>,
     pub calls: Calls,
-    pub legacy: Legacy,
+    pub reusable: Reusable,
     pub summaries: Summaries,
     /// Those that can interrupt the machine's state, if it can be interrupted.
     pub in_force: Handlers,
@@ -95,7 +95,7 @@ impl<'r> Run<'r> {
             contexts: Contexts::default(),
             resumptions: FxHashMap::default(),
             calls: Calls::default(),
-            legacy: Legacy::default(),
+            reusable: Reusable::default(),
             summaries: Summaries::default(),
             in_force: Handlers::default(),
             summarised: Vec::new(),
@@ -153,7 +153,7 @@ impl<'r> Run<'r> {
         let (instruction, was_interruptible) = (program.at(pc), self.is_interruptible());
         (self.m.effects, self.m.stalls, self.has_changed_atom) = (Effects::default(), EventSet::NONE, false);
         if self.calls.depth > 0 || self.level() > 0 {
-            self.legacy.note_step(pc, self.level() > 0);
+            self.reusable.note_step(pc, self.level() > 0);
         }
         self.m.is_in_walk = self.contexts.is_in_walk(self.m.context);
         self.m.tested_flags = self.contexts.live(self.m.context, program.after(pc), &self.liveness).tested_flags();

@@ -5,7 +5,6 @@
 mod audit;
 mod clocked;
 mod findings;
-mod fold;
 mod goals;
 mod heap;
 mod ledger;
@@ -17,25 +16,22 @@ mod reason;
 mod replay;
 mod session;
 mod shrink;
-mod sources;
 mod stack;
 mod starter;
 mod story;
 mod strict;
 #[cfg(test)]
 mod tests;
-mod thin;
 mod worst_case;
 
 pub use audit::Halting;
-pub use fold::repetition;
 pub use heap::HeapSize;
 pub use locate::Location;
 pub use outcome::{Answer, ImageResult, Verdict};
 pub use replay::{Recording, Served};
 pub use stack::{StackResult, measure_stack};
 pub use starter::starter_spec;
-pub use story::{Detail, Line, Story};
+pub use story::{Detail, Line, Story, repetition};
 #[cfg(test)]
 pub use tests::with_problem;
 pub use worst_case::{TimingResult, WorstCase, measure_timing};

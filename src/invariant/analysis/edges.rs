@@ -76,7 +76,7 @@ impl Analysis {
             self.enqueue(run, index, run.flow.rank(pc));
             return Edge::default();
         }
-        run.legacy.note_leap(pc);
+        run.reusable.note_leap(pc);
         for (case, call) in cases.iter().zip(&calls) {
             // Even a function that never returns has touched what it has.
             run.m.touched.add(&call.footprint);

@@ -95,7 +95,8 @@ impl Tracking {
             }
         }
         let mut classes = vec![0; states.len()];
-        let spares_addresses = 2 * states.len() < self.crowds.room * ROOM_FOR_ADDRESSES;
+        // The pointers of a task that is not running multiply all that the others do.
+        let spares_addresses = !self.follows_handlers() && 2 * states.len() < self.crowds.room * ROOM_FOR_ADDRESSES;
         let is_fixed = |(tag, _): Holding| {
             self.of(tag) < Tracked::Pointer
                 || self.crowds.needed.contains(&tag)

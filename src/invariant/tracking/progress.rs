@@ -7,7 +7,7 @@
 
 use super::{Tag, Tracking};
 use crate::chip::{Event, Pc};
-use crate::invariant::legacy::Trail;
+use crate::invariant::reuse::Trail;
 use rustc_hash::FxHashSet;
 
 /// An attempt of fewer steps is made again at once, since a scout also sees pointers stray that its lesson would mend.

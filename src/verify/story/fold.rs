@@ -3,7 +3,7 @@
 //! Invariant: every round that is left out is counted.
 
 use super::Line;
-use super::replay::Moment;
+use crate::verify::replay::Moment;
 
 /// The longest sequence of lines that is recognised when it repeats.
 const LONGEST_PERIOD: usize = 64;

@@ -2,10 +2,10 @@
 //!
 //! Invariant: a landmark, a change to what is watched, and the interrupt in whose handler one happens are always kept.
 
-use super::locate::locate;
-use super::replay::{Moment, Readings, is_of_timer};
 use crate::chip::{Event, Instruction, Program, Step};
 use crate::image::Image;
+use crate::verify::locate::locate;
+use crate::verify::replay::{Moment, Readings, is_of_timer};
 use rustc_hash::FxHashMap;
 
 /// An interrupt that comes more often than this gets lines only where its handler does something that has one,
