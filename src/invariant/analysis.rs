@@ -26,6 +26,8 @@ use stored::Stored;
 
 /// Keeping states wholly apart stops after so many, lest a stretch with many forks multiply them without end.
 const MOST_UNMERGED: usize = 20_000;
+/// Without optimisation, what is kept wholly apart lies in the frame, of which so many bytes count.
+const UNMERGED_LOCALS: u16 = 32;
 /// With its share of the table, and an edge of a few steps.
 pub const BYTES_PER_NODE: usize = size_of::<(Key, Stored)>() + 200;
 
@@ -246,7 +248,7 @@ impl Analysis {
         }
         let mut digest = m.memory.digest(&state) ^ look;
         if m.tracking.is_unmerged(m.pc) && self.unmerged.len() < MOST_UNMERGED {
-            digest = m.memory.register_digest(digest);
+            digest = m.memory.register_digest(digest, m.sp().saturating_add(1)..m.sp().saturating_add(UNMERGED_LOCALS));
             self.unmerged.insert(digest);
         }
         let control = (m.sp(), [STATUS, WORLD].map(|cell| m.hull(cell).min()), flags);

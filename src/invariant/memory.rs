@@ -202,8 +202,10 @@ impl Memory {
         self.interned.keys().map(|chunk| chunk.map(|slot| Slot(slot).set())).collect()
     }
 
-    /// Adds all that is known of the registers to a digest.
-    pub fn register_digest(&self, digest: u64) -> u64 {
+    /// Adds all that is known of the registers to a digest, and of some locals.
+    pub fn register_digest(&self, digest: u64, locals: Range<u16>) -> u64 {
+        let locals = locals.map(Cell).filter(|cell| cell.is_sram()).map(|cell| self.slot(cell).set());
+        let digest = locals.fold(digest, |digest, set| FxBuildHasher.hash_one((digest, set)));
         FxBuildHasher.hash_one((digest, self.slots[0].map(|slot| Slot(slot).set())))
     }
 

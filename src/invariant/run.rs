@@ -10,7 +10,7 @@ use super::restarts::Restarts;
 use super::reuse::Reusable;
 use super::slot::Slot;
 use super::summary::{Exit, Summaries};
-use super::tracking::Alarm;
+use super::tracking::{Alarm, Tracked};
 use crate::chip::hidden::{ASLEEP, SHIELDED, SPARE, STATUS, STOP};
 use crate::chip::registers::{C, I, SREG, WDE};
 use crate::chip::{self, Cell, Check, EventSet, Instruction, Machine, Pc, Step, Stop};
@@ -157,7 +157,7 @@ impl<'r> Run<'r> {
         }
         self.m.is_in_walk = self.contexts.is_in_walk(self.m.context);
         self.m.tested_flags = self.contexts.live(self.m.context, program.after(pc), &self.liveness).tested_flags();
-        if self.m.tracking.carries_into_page(program, pc) {
+        if matches!(instruction, Instruction::Adiw { .. }) && self.m.tracking.at(pc) == Tracked::Address {
             // A fork on the carry between its halves keeps each page with its own low bytes.
             self.m.tested_flags |= C.mask();
         }

@@ -12,7 +12,6 @@ mod routines;
 
 use super::contexts::Context;
 use super::slot::{MOST_TAGS, Slot, Tag};
-use crate::chip::alu::AluOp;
 use crate::chip::registers::SREG;
 use crate::chip::{Cell, EventSet, Instruction, Pc, Program};
 use crate::code::flow::{Flow, Loop};
@@ -200,20 +199,6 @@ impl Tracking {
     /// Whether a value keeps states apart once a test has singled it out. That pays only where a walk spans pages.
     pub fn tells_pages_apart(&self, tag: Tag) -> bool {
         self.of(tag) == Tracked::Address && !self.uncapped.is_empty()
-    }
-
-    /// Whether an instruction computes the low byte of a tracked word.
-    #[inline]
-    pub fn carries_into_page(&self, program: &Program, pc: Pc) -> bool {
-        match program.at(pc) {
-            Instruction::Adiw { .. } | Instruction::Sbiw { .. } => self.at(pc) == Tracked::Address,
-            Instruction::Alu { op: AluOp::Add | AluOp::Sub, .. } => {
-                self.at(pc.offset(1)) == Tracked::Address
-                    && !self.hunches.contains(&pc.offset(1).word())
-                    && matches!(program.at(pc.offset(1)), Instruction::Alu { op: AluOp::Adc | AluOp::Sbc, .. })
-            }
-            _ => false,
-        }
     }
 
     pub fn walks_memory(&self, pc: Pc) -> bool {
