@@ -37,6 +37,15 @@ impl Tracking {
         is_new
     }
 
+    /// Tracks those of the values that flow into some culprits which no count is made from, whatever the crowds.
+    fn track_flags(&mut self, culprits: Vec<Tag>, program: &Program) -> bool {
+        let mut flags = self.cone(culprits);
+        let counts = self.cone(flags.iter().copied().filter(|&tag| is_counted(tag, program)).collect());
+        flags.retain(|tag| !counts.contains(tag));
+        self.crowds.need(&flags);
+        self.track(flags)
+    }
+
     /// The culprits are the nearest that are left: the pointers that have strayed or swept over memory and the ends of
     /// their loops, the merges just before an alarm, what the goals see, the forks in the loops around an alarm, and
     /// all forks. When all is tracked, handlers that have gone wrong are followed, and then crowds get more room.
@@ -50,12 +59,13 @@ impl Tracking {
         let around: Vec<_> = alarms.iter().flatten().flat_map(|&pc| flow.loops_around(pc)).collect();
         let near = self.forks_at(|pc| around.iter().any(|around| around.ranks.contains(&flow.rank(pc))));
         let (observed, all) = (Vec::from_iter(self.observed.iter().copied()), self.forks_at(|_| true));
-        self.progress.is_outdated || self.learn_from_fault()
+        self.progress.is_outdated
+            // The counters of tasks would multiply, so their flags come first.
+            || (self.follows_handlers() && self.track_flags(all.clone(), program))
+            || self.learn_from_fault()
             || self.restore(&walks)
             || self.split_routines(ends)
             || self.uncap(&walks)
-            // The counters of tasks would multiply, so their flags come first.
-            || (self.follows_handlers() && self.track_cone(all.clone(), |tag| !is_counted(tag, program)))
             || alarms.iter().fold(false, |is_new, alarm| self.keep_apart_before(alarm[0], flow) | is_new)
             || [&observed, &near, &walks, &all].into_iter().any(|tags| self.track_cone(tags.clone(), |_| true))
             || self.split_routines([observed, near].concat())

@@ -240,7 +240,9 @@ impl Tracking {
         let is_needed = matters || self.of(tag) != Tracked::No;
         // Keeping the counters of each task apart would multiply the states by one another.
         let is_spared = self.follows_handlers() && members.count() <= MOST_COUNTS;
-        let set = match (widens && !is_spared, is_needed) {
+        // Each value that such a counter gains has all other tasks run again, so it gets those below its limit at once.
+        let runs_ahead = is_spared && members.count() > 2 && members.max() < limit;
+        let set = match ((widens && !is_spared) || runs_ahead, is_needed) {
             (false, _) => joined,
             // An index that wraps at a limit mostly stays below it, and one that is not bounded reaches everything.
             (true, _) if members.max() < limit => sets.intern(members.stretched(members.min()..=limit - 1)),
