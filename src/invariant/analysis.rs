@@ -214,7 +214,8 @@ impl Analysis {
     fn note_state(&mut self, m: &mut SetMachine, index: usize) {
         let states = self.places.entry((m.pc, m.context)).or_default();
         states.push(index as u32);
-        if m.tracking.crowds.is_crowd(states.len()) {
+        // Judging a graph for temporal goals costs too much to be repeated as the room grows.
+        if !m.follows_atoms && m.tracking.crowds.is_crowd(states.len()) {
             let keys = |&index: &u32| m.memory.keys(&self.table[index as usize].node.state);
             m.tracking.thin(m.pc, &Vec::from_iter(states[states.len() / 2..].iter().map(keys)));
         }

@@ -95,6 +95,5 @@ impl Tracking {
         self.progress.is_outdated
             || self.track_cone([all, observed.clone()].concat(), |tag| !is_counted(tag, program))
             || [observed, in_cycles].into_iter().any(|tags| self.track_cone(tags, |_| true))
-            || self.make_room()
     }
 }
