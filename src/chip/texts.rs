@@ -1,7 +1,7 @@
 //! Watches the bytes that the USART is handed for the texts that formulas name.
 //!
-//! Invariant: [`SENT_SO_FAR`] numbers the longest beginning of a text that those bytes end with, and a text's bit is set
-//! only from the write that completes it until the next step.
+//! Invariant: [`SENT_SO_FAR`] numbers the longest beginning of a text that those bytes end with, and a text's bit is
+//! set only from the write that completes it until the next step.
 
 use super::hidden::{JUST_SENT, SENT_SO_FAR};
 use super::{Bit, Cell, Machine};

@@ -66,7 +66,8 @@ pub fn routines(program: &Program, flow: &Flow) -> Vec<bool> {
     program.locations().map(|pc| head(pc).is_some_and(is_routine)).collect()
 }
 
-/// For each instruction of a routine that branches on its data, the function that it is in, if that is short and works on registers alone.
+/// For each instruction of a routine that branches on its data, the function that it is in, if that is short and
+/// works on registers alone.
 pub fn routine_entries(program: &Program, is_in_routine: &[bool]) -> FxHashMap<Pc, Pc> {
     let functions: FxHashSet<Pc> = program.locations().filter_map(|pc| callee(program, pc)).collect();
     let mut entries = FxHashMap::default();
