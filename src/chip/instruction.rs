@@ -214,6 +214,15 @@ impl Instruction {
         !(leaves || self.is_skip() || self.is_call())
     }
 
+    /// The register that it loads from data space.
+    #[inline]
+    pub fn loaded(self) -> Option<Cell> {
+        match self {
+            Lds { rd, .. } | Ld { rd, .. } | In { rd, .. } | Pop { rd } => Some(Cell::r(rd)),
+            _ => None,
+        }
+    }
+
     /// The pointer that it increments or decrements.
     pub fn moved_pointer(self) -> Option<Pointer> {
         match self {

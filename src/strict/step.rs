@@ -136,14 +136,9 @@ pub fn list_addresses(instruction: Instruction, sp: u16, values: Values, list: &
 }
 
 impl Step<'_> {
-    /// The register that it loads from data space.
     #[inline]
     pub fn loaded(&self) -> Option<Cell> {
-        use Instruction::*;
-        match self.instruction {
-            Lds { rd, .. } | Ld { rd, .. } | In { rd, .. } | Pop { rd } => Some(Cell::r(rd)),
-            _ => None,
-        }
+        self.instruction.loaded()
     }
 
     #[inline]

@@ -3,21 +3,17 @@
 //! Invariant: an atom that a state leaves open counts against the claim. Handlers are followed if they can change one.
 
 use super::chart::{MAIN, To};
-use super::graph::{Edge, Graph};
-use super::longest::{Stretch, Wish};
+use super::longest::Stretch;
 use super::measures::Bounds;
-use super::rates::Since;
 use super::slice::{Level, Precision};
 use super::unroll::{Move, Unroller, Vertex};
 use crate::chip::registers::{I, SREG, WDE};
-use crate::chip::{Cadence, Cell, Event, EventSet};
+use crate::chip::{Cell, EventSet};
 use crate::domain::Value;
 use crate::logic::{AtomId, Claim, Limit};
 use crate::problem::{Blame, GoalId, Observed, Problem};
 use indexmap::IndexSet;
 use rustc_hash::FxBuildHasher;
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
 
 /// Each way to settle the atoms that a state leaves open is tried, for up to so many atoms.
 const MOST_ATOMS: usize = 10;
@@ -66,19 +62,6 @@ impl Judge<'_> {
     fn is_sure(&self, unroller: &Unroller, vertex: Vertex) -> bool {
         self.looks(unroller, vertex, 0).all(|(.., is_true)| is_true)
     }
-}
-
-/// The least sum of weights on a way from a start to an end, which is `u64::MAX` if there is none.
-fn shortest(graph: &Graph, at_start: impl Fn(usize) -> u64, weight: impl Fn(&Edge) -> u64) -> u64 {
-    let (whole, mut is_done) = (graph.whole(), vec![false; graph.vertices.len()]);
-    let mut pending: BinaryHeap<_> = (0..graph.starts).map(|start| Reverse((at_start(start), Some(start)))).collect();
-    while let Some(Reverse((sum, vertex))) = pending.pop() {
-        let Some(vertex) = vertex else { return sum };
-        if !std::mem::replace(&mut is_done[vertex], true) {
-            pending.extend(whole.from(vertex).iter().map(|edge| Reverse((sum + weight(edge), edge.target))));
-        }
-    }
-    u64::MAX
 }
 
 impl Bounds<'_> {
@@ -217,29 +200,6 @@ impl Bounds<'_> {
         }
         let is_end =
             |unroller: &Unroller, (_, target): &Move| target.is_some_and(|target| !judge.is_sure(unroller, target));
-        let mut best = 0;
-        let outcome = self.refine(&Stretch { is_end: &is_end, ..stretch }, |this, graph, followed| {
-            let by_events = followed.iter().map(|event| this.least_by_requests(graph, event)).max().unwrap_or(0);
-            let cycles = shortest(graph, |_| 0, |edge| edge.way.cycles[0]).max(by_events);
-            best = best.max(cycles.saturating_mul(1 << this.slowdowns(graph.points(&graph.whole()))[0]));
-            if best >= ticks { Wish::Nothing } else { Wish::FewerInstructions }
-        });
-        if best >= ticks { Ok(()) } else { outcome.and(Err(Blame::Weak(best, false))) }
-    }
-
-    /// The fewest cycles in which a handler can be entered as often as it has to be on the way to an end.
-    fn least_by_requests(&mut self, graph: &Graph, event: Event) -> u64 {
-        let (unroller, chart) = (&self.unroller, &self.unroller.chart);
-        let is_inside = |start| unroller.entered(graph.vertices[start]).any(|routine| chart.event(routine) == event);
-        let runs = shortest(graph, |start| is_inside(start).into(), |edge| (edge.entered == Some(event)).into());
-        let own = chart.handlers_of(event);
-        let Some(&cost) = self.costs(own).unwrap_or_default().get(&event) else { return 0 };
-        let after = |rate: Option<Cadence>, early: u64| {
-            rate.map_or(0, |rate| runs.saturating_sub(rate.burst - early).saturating_mul(rate.shortest))
-        };
-        // If the first request cannot have waited for long, it has not come early.
-        let latency = self.latency(event, Since::Astir).unwrap_or(u64::MAX);
-        let prompt = after(self.rate(event, Since::Astir), 1).saturating_sub(latency);
-        prompt.max(after(self.rate(event, Since::Enabled), 0)).saturating_sub(cost)
+        self.lasts_for(&Stretch { is_end: &is_end, ends_where_vague: true, ..stretch }, ticks)
     }
 }

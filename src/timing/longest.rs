@@ -41,6 +41,8 @@ pub struct Stretch<'s> {
     /// The handlers that have to be followed to see where it ends, and the cells that show that.
     pub followed: EventSet,
     pub observed: &'s [Cell],
+    /// It ends wherever too little is known, so a graph that keeps nothing exact would not show how far it can go.
+    pub ends_where_vague: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -112,7 +114,7 @@ impl Spent {
 impl<'s> Stretch<'s> {
     pub fn new(starts: impl IntoIterator<Item = PointId>, is_end: &'s dyn Fn(&Unroller, &Move) -> bool) -> Self {
         let starts = starts.into_iter().map(Vertex::at).collect();
-        Self { starts, is_end, counts: None, followed: EventSet::NONE, observed: &[] }
+        Self { starts, is_end, counts: None, followed: EventSet::NONE, observed: &[], ends_where_vague: false }
     }
 }
 
@@ -140,18 +142,24 @@ impl Bounds<'_> {
         mut judge: impl FnMut(&mut Self, &Graph, EventSet) -> Wish,
     ) -> Result<(), Blame> {
         let (mut followed, limit) = (stretch.followed, self.most_vertices);
-        let unroll = |this: &mut Self, precision: &Precision, most: usize| {
-            let graph =
-                this.unroller.unroll(precision, &stretch.starts, stretch.is_end, (most.min(limit), this.deadline));
-            this.is_cut_short |= most >= limit && graph.as_ref().is_err_and(|&blame| blame == Blame::Size);
-            graph
-        };
+        let unroll_to =
+            |this: &mut Self, is_end: &dyn Fn(&Unroller, &Move) -> bool, precision: &Precision, most: usize| {
+                let graph = this.unroller.unroll(precision, &stretch.starts, is_end, (most.min(limit), this.deadline));
+                this.is_cut_short |= most >= limit && graph.as_ref().is_err_and(|&blame| blame == Blame::Size);
+                graph
+            };
+        let unroll = |this: &mut Self, precision: &Precision, most| unroll_to(this, stretch.is_end, precision, most);
         loop {
-            let coarse = unroll(self, &Precision { followed, ..Precision::default() }, limit)?;
+            // What a followed handler writes is vague in every state of the proof.
+            let is_endless = stretch.ends_where_vague && !followed.is_empty();
+            let is_end = |unroller: &Unroller, step: &Move| !is_endless && (stretch.is_end)(unroller, step);
+            let coarse = unroll_to(self, &is_end, &Precision { followed, ..Precision::default() }, limit)?;
             let exits = self.unroller.chart.precision(&coarse, Level::Exits, followed, stretch.observed);
             let graph = match unroll(self, &exits, (GROWTH * coarse.vertices.len()).max(SMALL_GRAPH)) {
                 // What the proof has told apart may be enough.
-                Err(Blame::Size) if matches!(judge(self, &coarse, followed), Wish::Nothing | Wish::FewerWaits) => {
+                Err(Blame::Size)
+                    if !is_endless && matches!(judge(self, &coarse, followed), Wish::Nothing | Wish::FewerWaits) =>
+                {
                     return Ok(());
                 }
                 Err(Blame::Size) => unroll(self, &exits, limit)?,

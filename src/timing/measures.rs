@@ -116,7 +116,7 @@ impl<'p> Bounds<'p> {
     /// The worst case, or `None` if no run has such a stretch. The search ends at a bound of `enough` ticks.
     pub fn measure(&mut self, measure: Measure, enough: u64) -> Option<Result<Bound, Blame>> {
         let chart = &self.unroller.chart;
-        let bounds: Vec<Result<Bound, Blame>> = match measure {
+        let mut bounds: Vec<Result<Bound, Blame>> = match measure {
             Measure::Handler(event) => {
                 chart.handlers_of(event).into_iter().map(|routine| self.run_of(routine, enough)).collect()
             }
@@ -133,6 +133,8 @@ impl<'p> Bounds<'p> {
                 frames.into_iter().map(|frame| self.call(&entries, frame, enough)).collect()
             }
         };
+        // A loop that may not end is the reason that stays when a fault has been mended.
+        bounds.sort_by_key(|bound| !matches!(bound, Err(Blame::Loop(_))));
         bounds.into_iter().reduce(|a, b| Ok(a?.or(b?)))
     }
 

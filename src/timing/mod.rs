@@ -9,12 +9,16 @@
 mod cases;
 mod chart;
 mod claims;
+mod clocks;
+mod gauge;
 mod graph;
 mod hopes;
 mod keeper;
+mod legs;
 mod longest;
 mod measures;
 mod rates;
+mod shortest;
 mod slice;
 mod stamps;
 mod symbolic;

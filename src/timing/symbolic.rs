@@ -27,11 +27,15 @@ pub fn word(shadow: &mut Shadow, cells: &[Cell]) -> Vec<Terms> {
     cells.iter().map(|&cell| shadow.read(Place::Cell(cell))).collect()
 }
 
+pub fn at_first(cells: &[Cell]) -> Vec<Terms> {
+    cells.iter().map(|&cell| Place::Cell(cell).at_first()).collect()
+}
+
 pub fn difference(a: &[Terms], b: &[Terms]) -> Vec<Terms> {
     Terms::sum(a, b.iter().map(|&byte| !byte), Term::TRUE).0
 }
 
-fn constant(value: u64, bytes: usize) -> Vec<Terms> {
+pub fn constant(value: u64, bytes: usize) -> Vec<Terms> {
     value.to_le_bytes().into_iter().take(bytes).map(Terms::from).collect()
 }
 
@@ -52,9 +56,24 @@ impl Bounds<'_> {
     /// Whether a number is sure to lie from `least` to `most`, round the wrap if need be.
     pub(super) fn lies_in(&self, guard: Term, number: &[Terms], least: i64, most: i64) -> bool {
         let moved = difference(number, &constant(least as u64, number.len()));
-        !self.is_spent()
-            && (guard & Terms::is_less(&constant((most - least) as u64, number.len()), &moved))
-                .is_impossible(self.deadline)
+        self.is_impossible(guard & Terms::is_less(&constant((most - least) as u64, number.len()), &moved))
+    }
+
+    pub(super) fn is_impossible(&self, term: Term) -> bool {
+        !self.is_spent() && term.is_impossible(self.deadline)
+    }
+
+    /// The most that a number has been shown to be at least.
+    pub(super) fn floor(&self, guard: Term, number: &[Terms]) -> u64 {
+        let holds = |least| self.is_impossible(guard & Terms::is_less(number, &constant(least, number.len())));
+        let bits = (0..8 * number.len()).take_while(|bit| holds(1 << bit)).count();
+        let Some(top) = bits.checked_sub(1) else { return 0 };
+        (0..top).rev().fold(1 << top, |least, bit| if holds(least | 1 << bit) { least | 1 << bit } else { least })
+    }
+
+    /// The least that a byte has been shown to be at most.
+    pub(super) fn ceiling(&self, guard: Term, byte: Terms) -> u64 {
+        u64::from(u8::MAX) - self.floor(guard, &[!byte])
     }
 
     /// A window that holds a number, and leaves out more than so many of the values of its bytes.
@@ -119,7 +138,7 @@ impl Bounds<'_> {
     }
 
     /// Lets the handlers that can cut in at a vertex leave anything in what they write.
-    fn interrupt(&self, graph: &Graph, vertex: usize, shadow: &mut Shadow) {
+    pub(super) fn interrupt(&self, graph: &Graph, vertex: usize, shadow: &mut Shadow) {
         let chart = &self.unroller.chart;
         let point = &chart.points[graph.point(vertex)];
         for handler in point.handlers.iter().map(|&routine| chart.handler(routine)) {

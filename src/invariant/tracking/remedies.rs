@@ -4,7 +4,7 @@
 
 use super::{Tag, Tracked, Tracking};
 use crate::chip::registers::{SPH, SPL};
-use crate::chip::{Cell, Event, Instruction, Pc, Program};
+use crate::chip::{Event, Instruction, Pc, Program};
 use crate::code::flow::Flow;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -61,11 +61,9 @@ impl Tracking {
     pub(super) fn split_load(&mut self, mut pending: Vec<Tag>, program: &Program) -> bool {
         let (mut sources, mut loads) = (self.sources(), FxHashMap::default());
         while let Some(tag) = pending.pop() {
-            let load = self.clues.homes.get(&tag).map(|&(_, pc)| (pc, program.at(pc)));
-            if let Some((pc, Instruction::In { rd, .. } | Instruction::Lds { rd, .. } | Instruction::Ld { rd, .. })) =
-                load
-            {
-                loads.insert(program.after(pc), Cell::r(rd));
+            let load = self.clues.homes.get(&tag).and_then(|&(_, pc)| Some((pc, program.at(pc).loaded()?)));
+            if let Some((pc, register)) = load {
+                loads.insert(program.after(pc), register);
             } else {
                 pending.extend(sources.remove(&tag).unwrap_or_default());
             }

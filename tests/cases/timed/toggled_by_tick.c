@@ -2,6 +2,7 @@
 // The proof counts the period twice, once asleep and once awake.
 // holds unless BUG: AG (PORTB.0 -> within(20100us, !PORTB.0))
 // fails: AG (PORTB.0 -> within(9900us, !PORTB.0))
+// holds: AG (!PORTB.0 -> AX (PORTB.0 -> during(9900us, PORTB.0)))
 // fails: AG (!PORTB.0 -> AX (PORTB.0 -> during(81ms, PORTB.0)))
 #include <avr/interrupt.h>
 #include <avr/sleep.h>

@@ -3,6 +3,10 @@
 // fails: AG (PORTB.0 -> within(50ms, !PORTB.0))
 // holds: AG (PORTB.1 -> within(23ms, !PORTB.1))
 // fails: AG (PORTB.1 -> within(19ms, !PORTB.1))
+// holds: AG (!PORTB.0 -> AX (PORTB.0 -> during(49ms, PORTB.0)))
+// fails: AG (!PORTB.0 -> AX (PORTB.0 -> during(52ms, PORTB.0)))
+// holds: AG (!PORTB.1 -> AX (PORTB.1 -> during(19990us, PORTB.1)))
+// fails: AG (!PORTB.1 -> AX (PORTB.1 -> during(20100us, PORTB.1)))
 #include <avr/interrupt.h>
 #include <util/atomic.h>
 
