@@ -190,6 +190,11 @@ impl<B: RunValue, O: Oracle> Core<B, O> {
         Stop::from_code(self.peek(hidden::STOP).min())
     }
 
+    #[inline(always)]
+    pub(super) fn is_watched(&self, cell: Cell) -> bool {
+        self.interest[cell.index() % CELLS] & WATCHED != 0
+    }
+
     pub fn watch(&mut self, cell: Cell) {
         self.interest[cell.index() % CELLS] |= WATCHED | ENDS_BURST;
         self.watches_core |= cell.is_general_purpose() || cell == SREG;

@@ -7,6 +7,7 @@ mod dictionary;
 mod idle;
 mod player;
 mod policy;
+mod rehearsal;
 mod solving;
 mod startup;
 mod stopwatch;

@@ -189,10 +189,11 @@ impl Oracle for Policy {
         answer.value
     }
 
-    fn repeats(&self, site: Site, _: u8) -> u64 {
+    fn repeats(&self, site: Site, answer: u8) -> u64 {
+        let last = self.script.answers.get(&site).and_then(|answers| answers.last());
         let is_steady =
             matches!(self.habits.get(&site), Some(Habit::Holds { patience: 0, .. })) && self.dictated.is_empty();
-        if is_steady { u64::MAX } else { 0 }
+        if is_steady && last.is_some_and(|last| last.item.value == answer) { u64::MAX } else { 0 }
     }
 
     fn repeat(&mut self, site: Site, times: u64) {

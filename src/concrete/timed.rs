@@ -5,10 +5,11 @@
 //! Invariant: the run is one of the untimed chip too, and does not depend on how it is cut into bursts.
 
 use super::core::{Burst, Core, Oracle, RunValue, Stops};
-use super::idle::{Idleness, Marks};
+use super::idle::{Idleness, Marks, Round};
+use super::rehearsal::Rehearsal;
 use crate::chip::clock::ENTRY_CYCLES;
 use crate::chip::hidden::ASLEEP;
-use crate::chip::registers::UDR0;
+use crate::chip::registers::{TCNT0, TCNT1H, TCNT1L, TCNT2, UDR0};
 use crate::chip::{
     self, Access, Cell, Clock, Clockwork, Dropped, Event, EventSet, FLASH_WORDS, Instruction, Machine, Model, Pc,
     Program, Question, Requests, Step, Unmodelled, interrupts,
@@ -19,6 +20,7 @@ use std::sync::Arc;
 
 /// The cost of planning, or of asking the outside world; see `Engine::advance`.
 const NANOS_PER_PLAN: u64 = 150;
+const NANOS_PER_REHEARSED_STEP: u64 = 150;
 /// A step of sleep ends after so many cycles even if nothing has happened.
 const LONGEST_SLEEP: u64 = 1 << 22;
 
@@ -44,8 +46,8 @@ pub struct Timing<B> {
     is_in_reset: bool,
     steps: u64,
     idleness: Idleness<B>,
-    /// Whoever needs to see a place that an idle round goes through counts that as a change.
-    pub may_leap: bool,
+    /// The places that no round may be leapt over at. Without them, none is.
+    pub landmarks: Option<Arc<Stops>>,
     /// The ticks of the last step.
     pub last_step: u64,
     /// A burst ends once this tick has passed.
@@ -95,7 +97,7 @@ impl<B: RunValue> Timing<B> {
             is_in_reset: false,
             steps: 0,
             idleness: Idleness::new(),
-            may_leap: false,
+            landmarks: None,
             last_step: 0,
             alarm: u64::MAX,
             nanos: 0,
@@ -216,7 +218,8 @@ impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
         }
         let to_alarm = self.timing.clockwork.cycles_to_tick(self.timing.alarm).saturating_add(1);
         let mut leg = Leg { steps: 0, most, cycles: 0, limit: self.calm_cycles().min(to_alarm) };
-        let appointment = if self.timing.may_leap && most > 1 { self.skip_idle_rounds(&mut leg) } else { None };
+        let appointment =
+            if self.timing.landmarks.is_some() && most > 1 { self.skip_idle_rounds(program, &mut leg) } else { None };
         let (pc, cycles) = self.run(program, &mut leg, stops, appointment);
         // The clockwork has had the cycles of each step but the last, which may have stirred it.
         let cycles = cycles + self.timing.clockwork.take_halt();
@@ -234,12 +237,15 @@ impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
     /// Takes the plain instructions of a burst, and returns the last with its cycles.
     #[inline(always)]
     fn run(&mut self, program: &Program, leg: &mut Leg, stops: &Stops, appointment: Option<Pc>) -> (Pc, u64) {
-        let (mut pc, mut own) = (self.pc(), *leg);
+        let (mut pc, mut steps, appointment) = (self.pc(), 0, appointment.map_or(usize::MAX, Pc::index));
+        let (mut start, mut end) = self.window(leg);
         self.core.begin_burst();
         loop {
             let cost = self.timing.costs[pc.index() % FLASH_WORDS as usize];
             if cost.is_special {
-                own = self.count_down(program, own, stops);
+                leg.catch_up(std::mem::take(&mut steps), self.timing.clockwork.cycles() - start);
+                self.count_down(program, leg, stops);
+                (start, end) = self.window(leg);
             }
             let next = chip::calm_step(self, program, pc);
             let cycles = u64::from(if cost.is_special {
@@ -247,50 +253,78 @@ impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
             } else {
                 cost.cycles[usize::from(next != pc.offset(1))]
             });
-            own.steps += 1;
-            let is_over = (own.steps >= own.most) | (own.cycles + cycles >= own.limit) | (Some(next) == appointment);
-            if is_over | stops[next.index() % stops.len()] | self.core.has_ended_burst() {
-                *leg = own;
+            let now = self.timing.clockwork.cycles();
+            steps += 1;
+            if now + cycles >= end
+                || next.index() == appointment
+                || stops[next.index() % stops.len()]
+                || self.core.has_ended_burst()
+            {
+                leg.catch_up(steps, now - start);
                 return (pc, cycles);
             }
             self.timing.clockwork.pass_awake(cycles);
-            (own.cycles, pc) = (own.cycles + cycles, next);
+            pc = next;
         }
     }
 
-    /// Leaps over all rounds of a loop that fit into a burst but one, and returns how many.
-    fn leap(&mut self, leg: &mut Leg, most: u64, (steps, cycles): (u64, u64)) -> u64 {
-        let rounds = most.min((leg.most - leg.steps) / steps).min((leg.limit - leg.cycles) / cycles).saturating_sub(1);
-        (leg.steps, leg.cycles) = (leg.steps + rounds * steps, leg.cycles + rounds * cycles);
+    /// The present cycle, and that at which a burst is over. A step takes one at least, so this keeps to its steps too.
+    #[inline(always)]
+    fn window(&self, leg: &Leg) -> (u64, u64) {
+        let now = self.timing.clockwork.cycles();
+        (now, now.saturating_add(leg.limit.saturating_sub(leg.cycles).min(leg.most - leg.steps)))
+    }
+
+    fn leap(&mut self, leg: &mut Leg, rounds: u64, (steps, cycles): (u64, u64)) {
+        leg.catch_up(rounds * steps, rounds * cycles);
         self.timing.clockwork.pass(rounds * cycles);
         self.timing.leapt += rounds * steps;
-        rounds
     }
 
     #[inline(never)]
-    fn count_down(&mut self, program: &Program, mut leg: Leg, stops: &Stops) -> Leg {
-        let Some(countdown) = Countdown::at(program, self.pc()) else { return leg };
+    fn count_down(&mut self, program: &Program, leg: &mut Leg, stops: &Stops) {
+        let Some(countdown) = Countdown::at(program, self.pc()) else { return };
         let is_known = countdown.counter.iter().all(|&cell| self.core.peek(cell).unknown() == 0);
         if is_known && countdown.addresses(self.pc()).all(|pc| !stops[pc.index()]) {
             let rounds = countdown.rounds(|cell| self.core.peek(cell).min());
-            let left = rounds - self.leap(&mut leg, rounds, (countdown.steps, countdown.cycles));
+            let leapt = leg.room_for(rounds, (countdown.steps, countdown.cycles));
+            self.leap(leg, leapt, (countdown.steps, countdown.cycles));
+            let left = rounds - leapt;
             countdown.counter.iter().zip(left.to_le_bytes()).for_each(|(&cell, byte)| self.set(cell, byte.into()));
         }
-        leg
     }
 
-    /// Leaps ahead if the run is back in the state of a while ago, and says where the burst is to end.
+    /// Leaps over as many of a round as are sure to come, and returns how many.
+    #[inline(never)]
+    fn repeat(&mut self, program: &Program, round: &Round, leg: &mut Leg) -> u64 {
+        let steady = round.asked.iter().map(|&(site, answer, count)| self.core.oracle.repeats(site, answer) / count);
+        let (steady, length) = (steady.min().unwrap_or(u64::MAX), (round.steps, round.cycles));
+        let Timing { clockwork, landmarks, held, nanos, .. } = &mut *self.timing;
+        let rounds = match landmarks.as_deref().filter(|_| round.reads_counter) {
+            None => leg.room_for(steady, length),
+            Some(_) if !held.is_empty() || leg.room_for(steady, length) == 0 => 0,
+            Some(landmarks) => {
+                let mut rehearsal = Rehearsal::new(self.core, clockwork, round);
+                let alike = rehearsal.run(program, landmarks);
+                let rounds = leg.room_for(steady.min(alike + u64::from(!rehearsal.feeds)), length);
+                rehearsal.outcome(rounds).into_iter().for_each(|(cell, byte)| self.core.set(cell, byte.into()));
+                *nanos += NANOS_PER_REHEARSED_STEP * round.steps;
+                rounds
+            }
+        };
+        self.leap(leg, rounds, length);
+        round.asked.iter().for_each(|&(site, _, count)| self.core.oracle.repeat(site, rounds * count));
+        rounds
+    }
+
+    /// Leaps ahead if the run is in a round that it knows, and says where the burst is to end.
     #[inline]
-    fn skip_idle_rounds(&mut self, leg: &mut Leg) -> Option<Pc> {
+    fn skip_idle_rounds(&mut self, program: &Program, leg: &mut Leg) -> Option<Pc> {
         let Timing { steps, ref clockwork, .. } = *self.timing;
-        let now = Marks { steps, ticks: clockwork.ticks(), watched_changes: self.core.watched_changes };
+        let now = Marks { steps, cycles: clockwork.cycles(), watched_changes: self.core.watched_changes };
         if let Some(round) = self.timing.idleness.look(self.core.pc(), self.core.cells(), now) {
-            let steady =
-                round.asked.iter().map(|&(site, answer, count)| self.core.oracle.repeats(site, answer) / count);
-            let cycles = round.ticks / self.timing.clockwork.ticks_in(1);
-            let rounds = self.leap(leg, steady.min().unwrap_or(u64::MAX), (round.steps, cycles));
-            round.asked.iter().for_each(|&(site, _, count)| self.core.oracle.repeat(site, rounds * count));
-            self.timing.idleness.note_leap(rounds, steps + leg.steps);
+            let rounds = self.repeat(program, &round, leg);
+            self.timing.idleness.note_leap(round, rounds, steps + leg.steps);
         }
         let (place, latest) = self.timing.idleness.appointment();
         // A countdown is no idle round, and has a leap of its own.
@@ -302,13 +336,29 @@ impl<B: RunValue, O: Oracle> Timed<'_, B, O> {
 }
 
 /// A burst that is under way.
-#[derive(Clone, Copy)]
 struct Leg {
     steps: u64,
     most: u64,
     /// Those that have passed, and those after which something may happen.
     cycles: u64,
     limit: u64,
+}
+
+impl Leg {
+    #[inline(always)]
+    fn catch_up(&mut self, steps: u64, cycles: u64) {
+        (self.steps, self.cycles) = (self.steps + steps, self.cycles + cycles);
+    }
+
+    /// All of some rounds that fit into it but one, so that it has a step left to end with.
+    fn room_for(&self, rounds: u64, (steps, cycles): (u64, u64)) -> u64 {
+        rounds.min((self.most - self.steps) / steps).min((self.limit - self.cycles) / cycles).saturating_sub(1)
+    }
+}
+
+/// What has happened has been brought already, so only how the outside world ends a transfer is left to ask.
+pub(super) fn is_for_oracle(question: Question) -> bool {
+    matches!(question, Question::Outcome(Event::TWI) | Question::Happened(Event::SPI_MODE_FAULT))
 }
 
 impl<B: RunValue, O: Oracle> Machine for Timed<'_, B, O> {
@@ -355,6 +405,8 @@ impl<B: RunValue, O: Oracle> Machine for Timed<'_, B, O> {
         let byte = value & decided & mask | if free == 0 { 0 } else { self.core.input(source, free).ternary().min() };
         if decided == 0 && free != 0 {
             self.timing.idleness.note_answer(site, byte, self.timing.steps)
+        } else if [TCNT0, TCNT1L, TCNT1H, TCNT2].contains(&source) {
+            self.timing.idleness.note_count()
         } else {
             self.timing.idleness.disturb(self.timing.steps)
         }
@@ -381,14 +433,14 @@ impl<B: RunValue, O: Oracle> Machine for Timed<'_, B, O> {
         self.core.drops(why, bits);
     }
 
-    /// What has happened has been brought already, so only how the outside world ends a transfer is left to ask.
     fn choose(&mut self, question: Question, options: u8) -> u8 {
-        match question {
-            Question::Outcome(Event::TWI) | Question::Happened(Event::SPI_MODE_FAULT) => {
-                self.core.choose(question, options)
-            }
-            _ => 0,
+        if !is_for_oracle(question) {
+            return 0;
         }
+        let (site, answer) =
+            (Site { pc: self.pc(), source: Source::Question(question) }, self.core.choose(question, options));
+        self.timing.idleness.note_answer(site, answer, self.timing.steps);
+        answer
     }
 
     fn schedule(&mut self, options: EventSet) -> Option<Event> {

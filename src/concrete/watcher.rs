@@ -38,7 +38,7 @@ impl Watcher {
         core: &mut Core<B, O>,
     ) -> Self {
         observed.cells.iter().chain([&hidden::STOP]).for_each(|&cell| core.watch(cell));
-        core.timing.iter_mut().for_each(|timing| timing.may_leap = true);
+        core.timing.iter_mut().for_each(|timing| timing.landmarks = Some(Self::stops(observed).into()));
         let deadlines = |&goal: &GoalId| {
             (0..problem.goals[goal].deadlines().len()).map(move |index| (goal, index, Stopwatch::default()))
         };

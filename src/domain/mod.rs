@@ -6,6 +6,7 @@
 mod byte_set;
 mod circuit;
 mod interner;
+mod lanes;
 mod odometer;
 mod roots;
 mod solver;
@@ -16,6 +17,7 @@ mod traced;
 pub use byte_set::ByteSet;
 pub use circuit::{Term, TermTable, Terms};
 pub use interner::Hash;
+pub use lanes::{LANES, LaneSet, Lanes};
 pub use odometer::Odometer;
 pub use roots::Roots;
 pub use store::{CELLS, IoId, Memory, NodeStore, Root, Scratch};
@@ -35,7 +37,7 @@ pub trait Value:
     + Shl<u8, Output = Self>
     + Shr<u8, Output = Self>
 {
-    /// Whether every value of the type is one byte, so that formulas need not be written for precision.
+    /// Whether the type knows every bit, so that formulas need not be written for precision.
     const IS_EXACT: bool = false;
 
     /// The byte, if there is just one and the type can tell that cheaply.

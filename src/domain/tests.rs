@@ -146,3 +146,19 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn each_lane_computes_as_a_plain_byte_does() {
+    use super::{LANES, Lanes};
+    let mut rng = fastrand::Rng::with_seed(0);
+    let [a, b, carry] = [0xFF, 0xFF, 1].map(|mask| [(); LANES].map(|()| rng.u8(..) & mask));
+    fn results<B: Value>([a, b, carry]: [B; 3]) -> Vec<B> {
+        let ((sum, carries), [low, high]) = (a.add(b, carry), a.multiply(b));
+        vec![sum, carries, low, high, !a & b, a << 3 | b >> 5, (a ^ b).masked(7).is_zero(), a.at_most(b)]
+    }
+    let together = results([a, b, carry].map(|bytes| Lanes::new(|lane| bytes[lane])));
+    for lane in 0..LANES {
+        assert_eq!(Vec::from_iter(together.iter().map(|all| all.at(lane))), results([a[lane], b[lane], carry[lane]]));
+        assert_eq!(Lanes::new(|lane| a[lane]).after(7).at(lane), lane.checked_sub(1).map_or(7, |before| a[before]));
+    }
+}

@@ -16,6 +16,7 @@ use crate::problem::{Answer, Ending, Evidence, GoalId, Observed, Problem, Repeat
 use crate::spec::{Field, Term, Watch};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 
 /// Far more than a story shows once its loops are folded, and a few megabytes of notes.
 const NOTED_STEPS: u64 = 100_000;
@@ -270,7 +271,8 @@ impl<'r> Replayer<'r> {
         let signals: Vec<Watch> = recording.watches.iter().cloned().chain(ports().filter(|_| with_waveform)).collect();
         signals.iter().for_each(|signal| signal.term.support(u128::MAX, &mut |cell, _| core.watch(cell)));
         core.watch(TWSR);
-        core.timing.iter_mut().for_each(|timing| timing.may_leap = true);
+        let landmarks = Arc::new(std::array::from_fn(|word| recording.from == Some(Pc::new(word as u16))));
+        core.timing.iter_mut().for_each(|timing| timing.landmarks = Some(Arc::clone(&landmarks)));
         let monitor = monitor.map(|(problem, goal)| {
             let observed = Observed::new(problem, [goal]);
             let watcher = Watcher::new(problem, &[goal], &observed, &mut core);

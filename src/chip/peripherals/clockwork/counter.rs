@@ -131,6 +131,13 @@ impl Counter {
         counts
     }
 
+    /// How many counts it takes without turning or wrapping, and what each adds.
+    pub fn slope(&self) -> (u16, i16) {
+        let Some(mode) = self.mode else { return (u16::MAX, 0) };
+        let end = Some(self.top(mode)).filter(|&top| top >= self.count).unwrap_or(self.max);
+        if self.is_falling { (self.count, -1) } else { (end.min(self.max).saturating_sub(self.count), 1) }
+    }
+
     pub fn advance(&mut self, mut counts: u64) -> Flags {
         let (Some(mode), mut flags, mut rounds) = (self.mode, 0, 0) else { return 0 };
         loop {
@@ -187,6 +194,11 @@ mod tests {
             let each: Vec<Flags> = (0..counts).map(|_| stepping.count_once(mode)).collect();
             assert_eq!(leaping.advance(counts), each.iter().fold(0, |all, flags| all | flags));
             assert_eq!((leaping.count, leaping.outputs), (stepping.count, stepping.outputs));
+            let (mut along, (length, step)) = (stepping, stepping.slope());
+            for counts in 1..=length {
+                along.count_once(mode);
+                assert_eq!(along.count, stepping.count.wrapping_add_signed(step * counts as i16));
+            }
             let wanted = 1 << rng.u8(..4);
             let first = each.iter().position(|flags| flags & wanted != 0).map(|index| index as u64 + 1);
             assert_eq!(start.counts_to(wanted).filter(|&due| due <= counts), first);

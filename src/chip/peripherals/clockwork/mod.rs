@@ -18,7 +18,7 @@ use crate::chip::registers::*;
 use crate::chip::{Access, Event, EventSet, Machine};
 use serial::Serial;
 use task::Task;
-use timers::Timers;
+use timers::{Slope, Timers};
 
 /// What a peripheral has been set to do, and ends after a while.
 const TASKS: [Event; 7] =
@@ -116,6 +116,12 @@ impl Clockwork {
         self.time.ticks()
     }
 
+    /// Those of the I/O clock since the last reset.
+    #[inline]
+    pub fn cycles(&self) -> u64 {
+        self.time.cycles
+    }
+
     pub fn cycles_to_tick(&self, tick: u64) -> u64 {
         self.time.cycles_to_tick(tick)
     }
@@ -200,6 +206,10 @@ impl Clockwork {
             ACSR => (ACI.mask(), 0),
             _ => self.timers.read(source, &self.time).map_or((0, 0), |value| (0xFF, value)),
         }
+    }
+
+    pub fn slope(&mut self, source: Cell) -> Option<(Slope, usize)> {
+        self.timers.slope(source, &self.time)
     }
 
     pub fn note_received(&mut self, byte: u8) {

@@ -32,6 +32,25 @@ pub struct Timers {
     pub arrived: EventSet,
 }
 
+/// How a counter goes on from now, for as long as it neither turns nor wraps.
+#[derive(Clone, Copy)]
+pub struct Slope {
+    count: u16,
+    step: i16,
+    /// The prescaler as a power of two, and the cycles that it has had since the last count.
+    shift: u32,
+    phase: u64,
+    /// It holds for so many cycles.
+    pub cycles: u64,
+}
+
+impl Slope {
+    #[inline(always)]
+    pub fn count_after(&self, cycles: u64) -> u16 {
+        self.count.wrapping_add_signed(self.step.wrapping_mul(((self.phase + cycles) >> self.shift) as i16))
+    }
+}
+
 fn events(timer: &Timer) -> impl Iterator<Item = (Event, Flags)> {
     timer.events.into_iter().chain(timer.is_wide.then_some(Event::TIMER1_CAPT)).zip([1, 2, 4, 8])
 }
@@ -131,6 +150,16 @@ impl Timers {
             _ => return None,
         };
         Some(word.to_le_bytes()[usize::from(half)])
+    }
+
+    /// The slope of the counter that a cell is a byte of, if that runs on the core's clock, and which byte it is.
+    pub fn slope(&mut self, cell: Cell, time: &Time) -> Option<(Slope, usize)> {
+        let index = TIMERS.iter().position(|timer| cell == timer.count || (timer.is_wide && cell == TCNT1H))?;
+        let own = self.sync_one(index, time);
+        let (shift, (counts, step)) = (own.shift.filter(|_| !own.has_crystal)?, own.counter.slope());
+        let phase = (own.synced - own.origin) % (1 << shift);
+        let cycles = ((u64::from(counts) + 1) << shift) - phase;
+        Some((Slope { count: own.counter.count, step, shift, phase, cycles }, (cell == TCNT1H).into()))
     }
 
     /// The pins of a port that compare outputs drive, and their levels.
