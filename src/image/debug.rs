@@ -40,8 +40,9 @@ pub enum Type {
         bytes: u16,
         members: Vec<Member>,
     },
-    /// A typedef or a qualifier.
+    /// A typedef, or a qualifier other than `volatile`.
     Alias(TypeId),
+    Volatile(TypeId),
     #[default]
     Opaque,
 }
@@ -63,6 +64,21 @@ pub struct Variable {
     pub functions: Vec<String>,
     /// The bytes at the address are only a piece of the value, or a code for it.
     pub is_transformed: bool,
+}
+
+/// A function, with the variables and parameters that lie at a fixed distance above its frame pointer.
+#[derive(Default)]
+pub struct Frame {
+    pub code: Range<u32>,
+    pub locals: Vec<Local>,
+    /// It also has some that are kept in another way.
+    pub has_others: bool,
+}
+
+pub struct Local {
+    pub name: String,
+    pub offset: u16,
+    pub of: TypeId,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -101,6 +117,7 @@ pub struct DebugInfo {
     declared: Vec<(String, TypeId)>,
     defined: FxHashMap<String, Vec<TypeId>>,
     pub variables: Vec<Variable>,
+    pub frames: Vec<Frame>,
     /// The constants of enums.
     pub constants: IndexSet<(String, i64)>,
     /// Outer ones first.
@@ -176,11 +193,18 @@ impl DebugInfo {
     pub fn type_of(&self, mut id: TypeId) -> &Type {
         for _ in 0..DEEPEST_TYPE {
             match &self.types[id.0] {
-                Type::Alias(inner) => id = *inner,
+                Type::Alias(inner) | Type::Volatile(inner) => id = *inner,
                 other => return other,
             }
         }
         &Type::Opaque
+    }
+
+    pub fn is_volatile(&self, id: TypeId) -> bool {
+        let behind = |id: &TypeId| if let Type::Alias(inner) = self.types[id.0] { Some(inner) } else { None };
+        std::iter::successors(Some(id), behind)
+            .take(DEEPEST_TYPE)
+            .any(|id| matches!(self.types[id.0], Type::Volatile(_)))
     }
 
     /// Whether a number is signed, or `None` if the image does not say.
@@ -204,7 +228,7 @@ impl DebugInfo {
                 Type::Integer { bytes, .. } | Type::Enum { bytes, .. } => return count.checked_mul(bytes),
                 Type::Float { bytes } | Type::Struct { bytes, .. } => return count.checked_mul(bytes),
                 Type::Boolean => return Some(count),
-                Type::Alias(_) | Type::Opaque => break,
+                Type::Alias(_) | Type::Volatile(_) | Type::Opaque => break,
             }
         }
         None

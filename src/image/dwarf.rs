@@ -1,8 +1,8 @@
-//! Reads DWARF: line tables, static variables with their types, and inlined functions.
+//! Reads DWARF: line tables, variables with their types, and inlined functions.
 //!
 //! Invariant: a damaged unit adds what came before the damage and nothing else.
 
-use super::debug::{DebugInfo, Inlined, Member, Type, TypeId, Variable};
+use super::debug::{DebugInfo, Frame, Inlined, Local, Member, Type, TypeId, Variable};
 use super::{Symbols, data_address, split};
 use gimli::{AttributeValue, DwAt, EndianSlice, LittleEndian, Operation, UnitOffset, UnitType};
 use rustc_hash::FxHashMap;
@@ -15,6 +15,7 @@ type Unit<'d> = gimli::Unit<Slice<'d>>;
 
 /// The longest chain of declarations that is followed for an attribute.
 const ORIGINS: usize = 4;
+const FRAME_POINTER: gimli::Register = gimli::Register(28);
 /// Those in which an enum without a negative constant is unsigned.
 const C_LANGUAGES: [gimli::DwLang; 5] =
     [gimli::DW_LANG_C89, gimli::DW_LANG_C, gimli::DW_LANG_C99, gimli::DW_LANG_C11, gimli::DW_LANG_C17];
@@ -77,7 +78,8 @@ struct Reader<'r, 'd> {
 
 /// An entry whose children are being read.
 enum Parent {
-    Function(Option<String>),
+    /// With the position of its frame, if it has code of its own.
+    Function(Option<String>, Option<usize>),
     /// A namespace, or a struct that is only declared.
     Scope(String),
     Struct {
@@ -218,16 +220,23 @@ impl<'r, 'd> Reader<'r, 'd> {
             (gimli::DW_TAG_namespace, _) => return Some(Parent::Scope(self.qualified_name(entry, parents))),
             (gimli::DW_TAG_subprogram, _) => {
                 let ranges = self.dwarf.die_ranges(&self.units[self.unit], entry).ok();
-                if let Some(first) = ranges.and_then(|mut ranges| ranges.next().ok()?) {
-                    self.is_dropped = first.begin == 0;
-                }
-                return Some(Parent::Function(self.name(entry)));
+                let first = ranges.and_then(|mut ranges| ranges.next().ok()?);
+                self.is_dropped = first.map_or(self.is_dropped, |first| first.begin == 0);
+                let frame = first.filter(|_| !self.is_dropped).map(|first| {
+                    self.debug.frames.push(Frame { code: first.begin as u32..first.end as u32, ..Frame::default() });
+                    self.debug.frames.len() - 1
+                });
+                return Some(Parent::Function(self.name(entry), frame));
             }
             (gimli::DW_TAG_inlined_subroutine, _) => {
                 self.inlined(entry);
-                return Some(Parent::Function(self.name(entry)));
+                return Some(Parent::Function(self.name(entry), frame_of(parents)));
             }
-            (gimli::DW_TAG_variable, _) => self.variable(entry, parents)?,
+            (gimli::DW_TAG_formal_parameter, _) => self.local(entry, frame_of(parents)?)?,
+            (gimli::DW_TAG_variable, _) => {
+                frame_of(parents).and_then(|frame| self.local(entry, frame));
+                self.variable(entry, parents)?
+            }
             (gimli::DW_TAG_member | gimli::DW_TAG_inheritance, Some(Parent::Struct { members, .. })) => {
                 members.push(self.member(entry)?);
             }
@@ -255,7 +264,7 @@ impl<'r, 'd> Reader<'r, 'd> {
             return name.clone();
         }
         let scope = parents.iter().rev().find_map(|parent| match parent {
-            Parent::Scope(name) | Parent::Struct { name, .. } | Parent::Function(Some(name)) => Some(name.as_str()),
+            Parent::Scope(name) | Parent::Struct { name, .. } | Parent::Function(Some(name), _) => Some(name.as_str()),
             _ => None,
         });
         format!("{}::{}", scope.unwrap_or_default(), self.name(entry).unwrap_or_default())
@@ -278,9 +287,8 @@ impl<'r, 'd> Reader<'r, 'd> {
             gimli::DW_TAG_pointer_type | gimli::DW_TAG_reference_type => {
                 Type::Integer { bytes: bytes.unwrap_or(2), signed: false }
             }
-            gimli::DW_TAG_typedef | gimli::DW_TAG_const_type | gimli::DW_TAG_volatile_type => {
-                Type::Alias(self.type_of(entry)?)
-            }
+            gimli::DW_TAG_typedef | gimli::DW_TAG_const_type => Type::Alias(self.type_of(entry)?),
+            gimli::DW_TAG_volatile_type => Type::Volatile(self.type_of(entry)?),
             gimli::DW_TAG_atomic_type | gimli::DW_TAG_restrict_type => Type::Alias(self.type_of(entry)?),
             gimli::DW_TAG_structure_type | gimli::DW_TAG_class_type | gimli::DW_TAG_union_type => {
                 let (name, id) = (self.qualified_name(entry, parents), self.type_at(place));
@@ -326,7 +334,7 @@ impl<'r, 'd> Reader<'r, 'd> {
                     .rfold(element, |element, &length| self.debug.add_type(Type::Array { element, length }));
                 self.debug.define(id, if lengths.is_empty() { Type::Opaque } else { Type::Alias(array) });
             }
-            Parent::Function(_) | Parent::Scope(_) | Parent::Other => {}
+            Parent::Function(..) | Parent::Scope(_) | Parent::Other => {}
         }
     }
 
@@ -356,6 +364,20 @@ impl<'r, 'd> Reader<'r, 'd> {
         Some(Member { name: self.name(entry).unwrap_or_default(), of: self.type_of(entry)?, bit_offset, bits })
     }
 
+    /// gcc gives a place in a frame by the frame pointer itself. Those by a frame base are not relied on.
+    fn local(&mut self, entry: &Entry<'d>, frame: usize) -> Option<()> {
+        match self.operations(entry, gimli::DW_AT_location).as_deref() {
+            Some(&[Operation::RegisterOffset { register: FRAME_POINTER, offset, .. }]) => {
+                let local =
+                    Local { name: self.name(entry)?, offset: offset.try_into().ok()?, of: self.type_of(entry)? };
+                self.debug.frames[frame].locals.push(local);
+            }
+            Some([Operation::Address { .. }]) => {}
+            _ => self.debug.frames[frame].has_others |= entry.has_attr(gimli::DW_AT_location),
+        }
+        Some(())
+    }
+
     fn variable(&mut self, entry: &Entry<'d>, parents: &[Parent]) -> Option<()> {
         let operations = self.operations(entry, gimli::DW_AT_location)?;
         let is_transformed = match operations[..] {
@@ -366,7 +388,7 @@ impl<'r, 'd> Reader<'r, 'd> {
             }
             _ => true,
         };
-        let function = |parent: &Parent| if let Parent::Function(name) = parent { name.clone() } else { None };
+        let function = |parent: &Parent| if let Parent::Function(name, _) = parent { name.clone() } else { None };
         let functions: Vec<String> = parents.iter().rev().filter_map(function).collect();
         for operation in &operations {
             let linked = match *operation {
@@ -414,6 +436,10 @@ impl<'r, 'd> Reader<'r, 'd> {
         }
         Some(())
     }
+}
+
+fn frame_of(parents: &[Parent]) -> Option<usize> {
+    parents.iter().rev().find_map(|parent| if let Parent::Function(_, frame) = parent { Some(*frame) } else { None })?
 }
 
 fn number(entry: &Entry, name: DwAt) -> Option<u64> {

@@ -16,7 +16,7 @@ mod symbols;
 #[cfg(test)]
 mod tests;
 
-pub use debug::{DebugInfo, Type, TypeId};
+pub use debug::{DebugInfo, Frame, Local, Type, TypeId};
 pub use flash::{BOOT_SECTIONS, Flash};
 pub use symbols::{Symbol, Symbols};
 

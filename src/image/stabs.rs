@@ -1,8 +1,8 @@
-//! Reads stabs, which avr-gcc 5 emits for `-g`: source lines, and static variables with their types.
+//! Reads stabs, which avr-gcc 5 emits for `-g`: source lines, and variables with their types.
 //!
 //! Invariant: an entry that cannot be read is passed over.
 
-use super::debug::{DebugInfo, Type, Variable};
+use super::debug::{DebugInfo, Frame, Local, Type, Variable};
 use super::stabs_types::TypeTable;
 use super::{Symbol, Symbols, data_address};
 use std::path::Path;
@@ -60,6 +60,7 @@ struct Scope<'s> {
     function: Option<String>,
     /// The address of the function, from which its lines count.
     start: Option<u32>,
+    frame: Frame,
 }
 
 pub fn read(table: &[u8], strings: &[u8], symbols: &Symbols, debug: &mut DebugInfo) {
@@ -80,6 +81,9 @@ pub fn read(table: &[u8], strings: &[u8], symbols: &Symbols, debug: &mut DebugIn
             }
             (FUNCTION, Some(start)) if stab.text.is_empty() => {
                 debug.end_lines(start.saturating_add(stab.value));
+                debug
+                    .frames
+                    .push(Frame { code: start..start.saturating_add(stab.value), ..std::mem::take(&mut scope.frame) });
                 scope.start = None;
             }
             (LINE, Some(start)) => debug.add_line(start.saturating_add(stab.value), scope.file, stab.line.into(), 0),
@@ -109,7 +113,13 @@ fn declare(
         scope.function = Some(Symbol::new(name, 0, 0).name);
         // Functions that the linker dropped are left at address 0.
         scope.start = Some(stab.value).filter(|&start| start != 0);
+        scope.frame = Frame::default();
     }
+    let is_in_frame =
+        (stab.kind == PARAMETER && rest.starts_with('p')) || (stab.kind == LOCAL && rest.starts_with('('));
+    let place = of.zip(u16::try_from(stab.value).ok()).filter(|_| is_in_frame);
+    scope.frame.locals.extend(place.map(|(of, offset)| Local { name: name.to_owned(), offset, of }));
+    scope.frame.has_others |= stab.kind == REGISTER;
     let address = match stab.kind {
         GLOBAL => global(symbols, name),
         STATIC_DATA | STATIC_BSS => data_address(stab.value.into()),

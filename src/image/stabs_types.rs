@@ -101,7 +101,8 @@ impl<'p> Parser<'p> {
         self.rest = rest;
         match kind {
             "r" => self.range(bytes),
-            "B" | "k" => self.any_type().map(Type::Alias),
+            "k" => self.any_type().map(Type::Alias),
+            "B" => self.any_type().map(Type::Volatile),
             "*" | "&" => self.any_type().map(|_| Type::Integer { bytes: 2, signed: false }),
             "f" => self.any_type().map(|_| Type::Opaque),
             "x" => {

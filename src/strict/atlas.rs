@@ -2,6 +2,7 @@
 //!
 //! Invariant: names only say where to look. What the code there does is followed like any other.
 
+use super::locals::Locals;
 use super::origins::{self, Making};
 use crate::chip::{Cell, Event, Pc, Program, RAMEND, SRAM_START};
 use crate::code::flow::Flow;
@@ -62,6 +63,7 @@ pub struct Atlas<'a> {
     pub image: &'a Image,
     pub program: &'a Program,
     pub flow: Flow,
+    pub locals: Locals,
     sites: Vec<Site>,
     beyond: Site,
     objects: Vec<Object>,
@@ -167,8 +169,8 @@ impl<'a> Atlas<'a> {
         let scalars = (0..).zip(&objects).map(scalar).collect();
         let heap_end = image.symbols.heap_bounds().map(|[_, end]| Cell(end)).filter(|end| end.next().is_sram());
         let (beyond, rounds) = Default::default();
-        let atlas =
-            Self { image, program, flow: Flow::new(program), sites, beyond, objects, scalars, heap_end, rounds };
+        let (flow, locals) = (Flow::new(program), Locals::new(image, program));
+        let atlas = Self { image, program, flow, locals, sites, beyond, objects, scalars, heap_end, rounds };
         Self { rounds: atlas.find_rounds(), ..atlas }
     }
 
@@ -187,8 +189,8 @@ impl<'a> Atlas<'a> {
         self.image.symbols.data_at(address)?;
         let is_array = match self.image.debug.variable_at(address).map(|variable| self.image.debug.type_of(variable.of))
         {
+            None | Some(Type::Opaque) => object.bytes() > 2,
             Some(of) => matches!(of, Type::Array { .. } | Type::Struct { .. }),
-            None => object.bytes() > 2,
         };
         is_array.then_some(object)
     }

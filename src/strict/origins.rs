@@ -13,7 +13,7 @@ const FOLD: u16 = 0xC0;
 /// A scheduler may put a few instructions between the two halves of a word.
 const BETWEEN_HALVES: usize = 3;
 /// The low register of the frame pointer.
-const FRAME_POINTER: u8 = 28;
+pub const FRAME_POINTER: u8 = 28;
 
 #[derive(Clone, Copy)]
 pub enum Making {

@@ -6,7 +6,8 @@
 use super::atlas::Entry;
 use super::heap::{FIRST, Heap, Request};
 use super::layer::{Layer, Shade};
-use super::origins::{Making, is_near_static_data};
+use super::locals::Meant;
+use super::origins::{FRAME_POINTER, Making, is_near_static_data};
 use super::step::{Step, words};
 use crate::chip::alu::AluOp;
 use crate::chip::registers::SPL;
@@ -16,6 +17,8 @@ use std::ops::Range;
 
 /// A handler saves no more registers above its frame.
 const MOST_SAVED: u16 = 40;
+/// The low registers of the arguments that a function need not keep.
+const ARGUMENTS: [u8; 4] = [18, 20, 22, 24];
 /// From one number in an array to the next.
 const LONGEST_STEP: u8 = 4;
 
@@ -23,12 +26,25 @@ const LONGEST_STEP: u8 = 4;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Origin {
     pub base: u16,
-    source: u16,
+    pub source: u16,
     /// It has been added to an index, and not just loaded.
     pub is_added: bool,
     /// A large constant has been added or subtracted since. In `table[n - 256]` that is all there is of the table's
     /// address, and then a 256 that was added to `n` is no address at all.
     pub is_moved: bool,
+}
+
+/// What a pointer into a frame has to keep to.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Within {
+    Frame,
+    /// A local of the frame that has its frame pointer at `base`.
+    Local {
+        base: u16,
+        meant: Meant,
+    },
+    /// One of several locals.
+    Either,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -42,6 +58,7 @@ pub enum Target {
     Frame {
         top: u16,
         is_indexed: bool,
+        within: Within,
     },
     Returned(Pc),
     Block {
@@ -87,11 +104,39 @@ impl Shade for Target {
             (Self::Block { start, bytes, call }, Self::Block { start: same, bytes: other, .. }) if start == same => {
                 Self::Block { start, bytes: bytes.min(other), call }
             }
-            (Self::Frame { top, .. }, Self::Frame { top: same, .. }) if top == same && self != other => self.indexed(),
+            (Self::Frame { top, is_indexed, within }, Self::Frame { top: same, is_indexed: either, within: other })
+                if top == same =>
+            {
+                Self::Frame { top, is_indexed: is_indexed || either, within: within.join(other) }
+            }
             _ if self == other => self,
-            _ if self.unmoved() == other.unmoved() => self.moved(u8::MAX),
+            _ if self.unmoved() == other.unmoved() => self.moved(),
             _ => Self::Mixed,
         }
+    }
+}
+
+impl Within {
+    fn join(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Frame, one) | (one, Self::Frame) => one,
+            (Self::Local { base, meant }, Self::Local { base: same, meant: alike })
+                if (base, meant.local) == (same, alike.local) =>
+            {
+                if meant.may_be_end {
+                    other
+                } else {
+                    self
+                }
+            }
+            _ => Self::Either,
+        }
+    }
+
+    /// A local of the frame that a step is in.
+    fn local(step: &Step, meant: Meant) -> Self {
+        let [base, last] = step.span(Cell::r(FRAME_POINTER));
+        if base == last { Self::Local { base, meant } } else { Self::Either }
     }
 }
 
@@ -101,15 +146,25 @@ impl Target {
     }
 
     fn indexed(self) -> Self {
-        if let Self::Frame { top, .. } = self { Self::Frame { top, is_indexed: true } } else { self }
+        if let Self::Frame { top, within, .. } = self { Self::Frame { top, is_indexed: true, within } } else { self }
+    }
+
+    fn kept(self, within: Within) -> Self {
+        if let Self::Frame { top, is_indexed, .. } = self { Self::Frame { top, is_indexed, within } } else { self }
+    }
+
+    fn frame(top: u16) -> Self {
+        Self::Frame { top, is_indexed: false, within: Within::Frame }
     }
 
     /// After a constant that is no address has been added or subtracted.
-    fn moved(self, distance: u8) -> Self {
+    fn stepped(self, distance: u8) -> Self {
+        if distance > LONGEST_STEP { self.moved() } else { self }
+    }
+
+    fn moved(self) -> Self {
         match self {
-            Self::Static(origin) if origin.is_added && distance > LONGEST_STEP => {
-                Self::Static(Origin { is_moved: true, ..origin })
-            }
+            Self::Static(origin) if origin.is_added => Self::Static(Origin { is_moved: true, ..origin }),
             _ => self,
         }
     }
@@ -174,12 +229,12 @@ impl Pointers {
                 targets.set(Cell::r(rd), origin(base))
             }
             (In { rd, .. }, Some(Making::Frame(reserved))) => self.make_frame(Cell::r(rd), step.sp + reserved),
-            (In { rd, port: SPL }, _) => targets.set(Cell::r(rd), Target::Frame { top: RAMEND, is_indexed: false }),
+            (In { rd, port: SPL }, _) => targets.set(Cell::r(rd), Target::frame(RAMEND)),
             (Mov { rd, rr } | Movw { rd, rr }, _) => {
                 let halves = 0..if matches!(step.instruction, Movw { .. }) { 2 } else { 1 };
                 halves.for_each(|half| targets.set(Cell::r(rd + half), targets.get(Cell::r(rr + half))));
             }
-            (Adiw { rd, k } | Sbiw { rd, k }, _) => targets.set(Cell::r(rd), targets.get(Cell::r(rd)).moved(k)),
+            (Adiw { rd, k } | Sbiw { rd, k }, _) => targets.set(Cell::r(rd), targets.get(Cell::r(rd)).stepped(k)),
             (Alu { op, rd, operand }, making) if op.keeps_result() => {
                 let own = targets.get(Cell::r(rd));
                 let result = match (op, operand, making) {
@@ -194,14 +249,22 @@ impl Pointers {
                     }
                     (AluOp::Com | AluOp::Neg, ..) => own.negated(),
                     (AluOp::Inc | AluOp::Dec, ..) => own,
-                    (AluOp::Sub, Operand::Constant(k), _) => own.moved(k.cast_signed().unsigned_abs()),
+                    (AluOp::Sub, Operand::Constant(k), _) => own.stepped(k.cast_signed().unsigned_abs()),
                     (AluOp::And | AluOp::Or, Operand::Register(rr), _) if rr == rd => own,
                     _ => Target::None,
                 };
                 targets.set(Cell::r(rd), result);
             }
             (Lpm { rd, .. }, _) => targets.set(Cell::r(rd), from_flash(step)),
-            (Call { .. } | Icall, _) => self.push_return(step.sp, site.reserves),
+            (Call { .. } | Icall, _) => {
+                for low in ARGUMENTS.map(Cell::r).into_iter().filter(|_| !site.reserves) {
+                    self.targets.set(low, self.handed_over(step, low));
+                }
+                self.push_return(step.sp, site.reserves);
+            }
+            (Push { rr }, _) if step.atlas.program.at(step.pc.offset(-1)) == (Push { rr: rr + 1 }) => {
+                self.targets.store(step.addresses, self.handed_over(step, Cell::r(rr)));
+            }
             (Ret | Reti, _) => self.pop_return(step, heap),
             _ => match (step.loaded(), step.stored()) {
                 (Some(register), _) => targets.set(register, targets.load(step.addresses)),
@@ -211,6 +274,41 @@ impl Pointers {
         }
         if matches!(step.instruction, Push { .. } | Pop { .. }) {
             self.guards.store(step.addresses, Guard::None);
+        }
+        if let Movw { rd, rr: FRAME_POINTER } | Alu { rd, operand: Operand::Register(FRAME_POINTER), .. } =
+            step.instruction
+            && let Some(meant) = step.atlas.locals.formed_at(step.pc)
+        {
+            self.targets.set(Cell::r(rd), self.targets.get(Cell::r(rd)).kept(Within::local(step, meant)));
+        }
+    }
+
+    /// The target of an argument. If an optimised function passes on a pointer into its own frame, that is meant for the
+    /// local that it points at.
+    fn handed_over(&self, step: &Step, low: Cell) -> Target {
+        let (locals, [target, frame]) =
+            (&step.atlas.locals, [low, Cell::r(FRAME_POINTER)].map(|cell| self.targets.get(cell)));
+        let is_own =
+            matches!((target, frame), (Target::Frame { top, .. }, Target::Frame { top: own, .. }) if top == own);
+        let Some(layout) = locals.optimised_at(step.pc).filter(|_| is_own) else { return target };
+        let ([base, _], [first, last]) = (step.span(Cell::r(FRAME_POINTER)), step.span(low));
+        target.kept(match locals.holding(layout, [first, last].map(|address| address.wrapping_sub(base))) {
+            Some([_, highest]) => Within::local(step, highest),
+            _ if first == last => Within::Frame,
+            _ => Within::Either,
+        })
+    }
+
+    /// Lets an optimised function do as it likes with the pointers to its own locals that a step reads.
+    #[inline]
+    pub fn take_back(&mut self, step: &Step) {
+        let Some(layout) = step.atlas.locals.optimised_at(step.pc) else { return };
+        for register in ones(step.atlas.site(step.pc).touches.reads.into()).map(|number| Cell(number as u16)) {
+            if let target @ Target::Frame { within: Within::Local { meant, .. }, .. } = self.targets.get(register)
+                && step.atlas.locals.layout_of(meant) == layout
+            {
+                self.targets.set(register, target.kept(Within::Frame));
+            }
         }
     }
 
@@ -226,7 +324,7 @@ impl Pointers {
     }
 
     fn make_frame(&mut self, pointer: Cell, top: u16) {
-        self.targets.set(pointer, Target::Frame { top, is_indexed: false });
+        self.targets.set(pointer, Target::frame(top));
         if let Some(end) = (top + 1..top + MOST_SAVED).find(|&cell| self.guards.get(Cell(cell)) >= Guard::Return) {
             self.guards.fill(top + 1..end, Guard::Saved);
             self.guards.set(Cell(end), Guard::FrameReturn);

@@ -131,6 +131,7 @@ impl Shadow {
             self.shared.pointers.release(before.min(step.sp) + 1..before.max(step.sp) + 1);
             self.reserve(step.sp + 1..before + 1);
         }
+        self.shared.pointers.take_back(step);
         self.watch_all(step, log);
         let Shared { heap, pointers, moved_from } = &mut self.shared;
         pointers.follow(step, heap);

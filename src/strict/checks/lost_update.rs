@@ -2,7 +2,7 @@
 //!
 //! Invariant: a value is followed through data and not through branches.
 
-use crate::chip::{Cell, Pc};
+use crate::chip::{Cell, Instruction, Pc};
 use crate::spec::Strict;
 use crate::strict::derivations::{Derivation, Derivations};
 use crate::strict::shadow::{Sentinel, Shared};
@@ -65,6 +65,9 @@ impl Sentinel for LostUpdate {
                 step.addresses.len() > 1 && (step.addresses.contains(&holder) || step.loaded() == Some(holder))
             };
             self.copies.0.iter_mut().filter(|copy| is_weak(copy.holder)).for_each(|copy| copy.state.is_certain = false);
+        }
+        if matches!(step.instruction, Instruction::Pop { .. }) {
+            self.copies.0.retain(|copy| !step.addresses.contains(&copy.holder));
         }
         let shared = || step.addresses.iter().copied().filter(|&cell| !cell.is_core() && step.is_shared(cell));
         if let Some(holder) = step.loaded()

@@ -7,8 +7,8 @@
 
 use crate::chip::{Cell, Instruction, Pc, Pointer, PointerMode, SRAM_START};
 use crate::spec::Strict;
-use crate::strict::atlas::Object;
-use crate::strict::pointers::{Guard, Target};
+use crate::strict::atlas::{Atlas, Object};
+use crate::strict::pointers::{Guard, Origin, Target, Within};
 use crate::strict::shadow::{Sentinel, Shared};
 use crate::strict::step::{Log, Step};
 use rustc_hash::FxHashMap;
@@ -30,11 +30,15 @@ pub type Homes = Arc<FxHashMap<Target, Home>>;
 #[derive(Clone, Default)]
 pub struct OutOfBounds;
 
+fn in_words(step: &Step, offset: i32, (bytes, name): (Option<u16>, &str), other: &str) -> String {
+    let size = bytes.map(|bytes| format!("the {bytes}-byte ")).unwrap_or_default();
+    format!("it {} at offset {offset} of {size}{name}, which is in {other}", step.verb())
+}
+
 fn report(step: &Step, own: Object, cell: Cell, log: &mut Log) {
     let text = || {
-        let (offset, [name, other]) =
-            (i32::from(cell.0) - i32::from(own.start), [Cell(own.start), cell].map(|cell| step.atlas.name(cell)));
-        format!("it {} at offset {offset} of the {}-byte {name}, which is in {other}", step.verb(), own.bytes())
+        let [name, other] = [Cell(own.start), cell].map(|cell| step.atlas.name(cell));
+        in_words(step, i32::from(cell.0) - i32::from(own.start), (Some(own.bytes()), &name), &other)
     };
     log.raise(Strict::OutOfBounds, step, text).subject = Some(own.start);
 }
@@ -52,6 +56,28 @@ fn watch_flash_table(step: &Step, base: u16, cell: Cell, log: &mut Log) {
     }
 }
 
+/// The array that a constant of literal code is meant for, if a pointer from it has no business in an object.
+fn literal_array(atlas: &Atlas, Origin { base, source, is_added, .. }: Origin, object: Object) -> Option<Object> {
+    let array = atlas.array_at(atlas.object(base)?.start).filter(|&array| array != object)?;
+    let may_be_end = base == object.end && (!is_added || atlas.array_at(object.start).is_some());
+    (!may_be_end && atlas.locals.is_literal(Pc::new(source / 2))).then_some(array)
+}
+
+fn watch_local(step: &Step, within: Within, cell: Cell, log: &mut Log) {
+    match within {
+        Within::Frame => {}
+        Within::Either => log.doubt(Strict::OutOfBounds, step),
+        Within::Local { base, meant } => {
+            let (own, offset) = (step.atlas.locals.get(meant), cell.0.wrapping_sub(base));
+            if let Some(other) = step.atlas.locals.trespassed(meant, offset) {
+                let text =
+                    || in_words(step, i32::from(offset) - i32::from(own.offset), (own.size(), &own.name), &other.name);
+                log.raise(Strict::OutOfBounds, step, text).subject = Some(base + own.offset);
+            }
+        }
+    }
+}
+
 fn watch_static(step: &Step, target: Target, cell: Cell, log: &mut Log) {
     let (atlas, origin) = (step.atlas, if let Target::Static(origin) = target { Some(origin) } else { None });
     let target = target.unmoved();
@@ -62,6 +88,9 @@ fn watch_static(step: &Step, target: Target, cell: Cell, log: &mut Log) {
     let (base, is_indexed) = (origin.map(|origin| origin.base), origin.is_none_or(|origin| origin.is_added));
     base.into_iter().for_each(|base| watch_flash_table(step, base, cell, log));
     let array = base.and_then(|base| atlas.array_at(base)).filter(|&array| array != object);
+    if let Some(array) = origin.and_then(|origin| literal_array(atlas, origin, object)) {
+        return report(step, array, cell, log);
+    }
     // A constant that has never led into its own array may be a mere number.
     if origin.is_some_and(|origin| origin.is_moved)
         && array.is_some_and(|array| known.is_none_or(|home| home.object != array))
@@ -122,18 +151,22 @@ impl Sentinel for OutOfBounds {
                     let text = || format!("it {verb} at offset {offset} of a block of {bytes} bytes");
                     log.raise(Strict::OutOfBounds, step, text).related = Some((" that was allocated", call));
                 }
-                Target::Frame { top, is_indexed } => match beyond_frame(step, cell, pointers.guards.get(cell)) {
-                    Some(place) => {
-                        let text = || format!("it {verb} outside a function's local variables, in {place}");
-                        log.raise(Strict::OutOfBounds, step, text);
+                Target::Frame { top, is_indexed, within } => {
+                    match beyond_frame(step, cell, pointers.guards.get(cell)) {
+                        Some(place) => {
+                            let text = || format!("it {verb} outside a function's local variables, in {place}");
+                            log.raise(Strict::OutOfBounds, step, text);
+                        }
+                        None if cell.0 <= step.sp => log.doubt(Strict::OutOfBounds, step),
+                        // Arguments lie up there, but are not mixed with locals, and seldom indexed or written through a pointer.
+                        None if cell.0 > top
+                            && (is_indexed || step.addresses[0].0 <= top || is_indirect_store(step)) =>
+                        {
+                            log.doubt(Strict::OutOfBounds, step);
+                        }
+                        None => watch_local(step, within, cell, log),
                     }
-                    None if cell.0 <= step.sp => log.doubt(Strict::OutOfBounds, step),
-                    // Arguments lie up there, but are not mixed with locals, and seldom indexed or written through a pointer.
-                    None if cell.0 > top && (is_indexed || step.addresses[0].0 <= top || is_indirect_store(step)) => {
-                        log.doubt(Strict::OutOfBounds, step);
-                    }
-                    None => {}
-                },
+                }
                 Target::Block { .. } => {}
                 _ if cell.is_sram() => log.doubt(Strict::OutOfBounds, step),
                 _ => {}

@@ -83,6 +83,16 @@ fn disturbs(handlers: &Interference, number: Object, is_store: bool) -> bool {
     }
 }
 
+/// Whether a variable has one value, whatever handlers do, and a step leaves its byte of that as it is.
+fn is_settled(step: &Step, cell: Cell, number: Object) -> bool {
+    let is_kept = step.stored().is_none_or(|register| (step.values)(register) == (step.values)(cell));
+    // A handler's states say nothing of the cells that it only writes.
+    !step.is_in_handler
+        && cell.is_sram()
+        && is_kept
+        && number.cells().all(|byte| (step.values)(Cell(byte)).count() == 1)
+}
+
 fn value_of(step: &Step, number: Object) -> u64 {
     number.cells().rev().fold(0, |value, cell| value << 8 | u64::from((step.values)(Cell(cell)).min()))
 }
@@ -193,8 +203,9 @@ impl Sentinel for TornAccess {
     fn watch(&mut self, step: &Step, _: &Shared, log: &mut Log) {
         let numbers = step.addresses.iter().filter_map(|&cell| Some((cell, number_at(step, cell)?)));
         if !step.is_exact {
-            let is_open = |(_, number)| {
-                step.interference.is_some_and(|handlers| disturbs(handlers, number, step.stored().is_some()))
+            let is_open = |(cell, number)| {
+                let is_disturbed = |handlers| disturbs(handlers, number, step.stored().is_some());
+                step.interference.is_some_and(is_disturbed) && !is_settled(step, cell, number)
             };
             if let Some((_, number)) = numbers.clone().find(|&access| is_open(access)) {
                 log.raise(Strict::TornAccess, step, String::new).subject = Some(number.start);
