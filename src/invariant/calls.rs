@@ -12,7 +12,7 @@ use crate::chip::hidden::SPARE;
 use crate::chip::registers::SREG;
 use crate::chip::{CELL_COUNT, Cell, Event, EventSet, Pc};
 use crate::code::liveness::Live;
-use crate::domain::ones;
+use crate::domain::{Ternary, Value, ones};
 use crate::proof::{Call, Footprint, Hint, NO_LINK, Node, State};
 use crate::sets::{SetId, Symbol};
 use rustc_hash::FxHashMap;
@@ -85,6 +85,10 @@ impl Calls {
         self.known.entry(signature).or_default().push(call);
     }
 
+    pub fn has_summaries(&self) -> bool {
+        !self.known.is_empty()
+    }
+
     pub fn nodes(&mut self) -> usize {
         self.made.retain(|call| call.strong_count() > 0);
         self.made.iter().filter_map(Weak::upgrade).map(|call| call.nodes.len()).sum()
@@ -114,10 +118,18 @@ impl Run<'_> {
             && (tracking.splits_argument(pc) || self.calls.records.get(&pc).is_some_and(pays))
     }
 
+    pub fn splits_in_place(&self) -> bool {
+        self.calls.are_barred
+            && !self.m.follows_atoms
+            && self.level() == 0
+            && self.m.tracking.splits_argument(self.m.pc)
+    }
+
     /// Whether the function that the machine has just entered is to be followed without merging until it forks.
     pub fn may_be_exact(&self) -> bool {
         let is_rare = self.calls.records.get(&self.m.pc).is_none_or(|record| record.entries <= FEW_EXACT_ENTRIES);
-        is_rare && !self.m.follows_atoms && !self.m.tracking.follows_handlers()
+        // Without summaries, all its callers' states count as entries.
+        (is_rare || self.calls.are_barred) && !self.m.follows_atoms && !self.m.tracking.follows_handlers()
     }
 
     fn unused_registers(&self) -> u32 {
@@ -133,6 +145,20 @@ impl Run<'_> {
         let split = vague.last().filter(|_| self.m.tracking.splits_argument(self.m.pc));
         let is_coarse = |cell: Cell| self.m.hull(cell).max() < FEW_LEADING_VALUES && used << 1 >> cell.0 & 1 == 1;
         Hint { split, bits_below: if split.is_some_and(is_coarse) { NEXT_BITS } else { 0 }, ..Hint::default() }
+    }
+
+    /// Picks one value of the bits that a hint tells apart, and keeps the rest of the function apart by it.
+    pub fn take_case(&mut self, hint: &Hint) {
+        let (m, mut case) = (&mut self.m, Vec::new());
+        for (cell, mask) in hint.split_bits() {
+            let values = m.sets.members(m.set_of(cell)).masked(mask);
+            let value = values.bytes().nth(m.odometer.pick(values.count())).unwrap_or_default();
+            let bits = m.sets.cube(Ternary::new(value, !mask));
+            m.narrow(cell, bits);
+            case.push(value);
+        }
+        m.context =
+            self.contexts.of_case(m.context, case.into_iter().fold(1, |all, value| all << 8 | u32::from(value)));
     }
 
     fn signature(&mut self) -> Signature {

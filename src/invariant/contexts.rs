@@ -18,8 +18,11 @@ struct Call {
     site: Pc,
     /// SP just after the call.
     sp: u16,
+    /// Which values of its arguments it is followed for, or zero for all.
+    case: u32,
 }
 
+#[derive(Clone)]
 struct Frame {
     live_after: Live,
     /// The call is made from a loop that walks through memory.
@@ -54,12 +57,17 @@ impl Contexts {
         liveness: &Liveness,
         is_in_walk: bool,
     ) -> Context {
-        let call = Some(Call { caller, site, sp });
+        let call = Some(Call { caller, site, sp, case: 0 });
         Context(self.0.get_index_of(&call).unwrap_or_else(|| {
             let ranks = self.ranks(caller).iter().copied().chain([flow.rank(site)]).collect();
             let live_after = self.live(caller, after, liveness);
             self.0.insert_full(call, Frame { live_after, is_in_walk, ranks }).0
         }))
+    }
+
+    pub fn of_case(&mut self, context: Context, case: u32) -> Context {
+        let (call, frame) = (self.call(context).map(|call| Call { case, ..call }), self.0[context.0].clone());
+        Context(self.0.insert_full(call, frame).0)
     }
 
     /// Leaves the calls whose return addresses are no longer on the stack.

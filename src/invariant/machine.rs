@@ -11,8 +11,8 @@ use super::tracking::Tracking;
 use crate::chip::alu::AluOp;
 use crate::chip::registers::{I, SPH, SPL, SREG};
 use crate::chip::{
-    Bit, Cell, Event, EventSet, Instruction, Machine, Model, Operand, Pc, Pointer, Program, Question, Space, World,
-    hidden, interrupts,
+    Bit, Cell, Dropped, Event, EventSet, Instruction, Machine, Model, Operand, Pc, Pointer, Program, Question, Space,
+    World, hidden, interrupts,
 };
 use crate::domain::{ByteSet, Odometer, Ternary, Value};
 use crate::problem::Observed;
@@ -370,6 +370,17 @@ impl Machine for SetMachine<'_> {
 
     fn input(&mut self, source: Cell, mask: u8) -> Abstract {
         World::input(self, source, mask).into()
+    }
+
+    /// What is lost may be the high byte of a word whose low byte is being stored.
+    fn drops(&mut self, _: Dropped, bits: Abstract) {
+        if let Instruction::St { rr, .. } | Instruction::Sts { rr, .. } | Instruction::Out { rr, .. } =
+            self.program.at(self.pc)
+            && bits.hull.max() != 0
+            && !self.follows_atoms
+        {
+            [rr, rr | 1].into_iter().for_each(|register| self.note_fork(Cell::r(register)));
+        }
     }
 
     fn stall(&mut self, events: EventSet) {

@@ -74,6 +74,8 @@ pub struct Prover<'p> {
     /// Whether it keeps the proof of the first goal, which then has every call spelt out.
     keeps_proof: bool,
     pub kept: Option<(Proof, Sets)>,
+    /// Whoever needs every step gets a proof without summaries of functions, once those have served to learn with.
+    spells_out: bool,
 }
 
 impl<'p> Prover<'p> {
@@ -112,6 +114,7 @@ impl<'p> Prover<'p> {
             inspector: None,
             keeps_proof: false,
             kept: None,
+            spells_out: false,
         }
     }
 
@@ -148,9 +151,12 @@ impl<'p> Prover<'p> {
         };
         run.m.tracking.find_walks(program, &run.flow);
         run.m.follows_atoms = goals.iter().any(|&goal| problem.goals[goal].safety.is_none());
-        run.calls.are_barred =
-            self.inspector.is_some() || run.m.follows_atoms || (self.keeps_proof && self.kept.is_none());
+        run.calls.are_barred = run.m.follows_atoms || (self.spells_out && self.needs_every_step());
         Attempt { run, analysis: Analysis::default() }
+    }
+
+    fn needs_every_step(&self) -> bool {
+        self.inspector.is_some() || (self.keeps_proof && self.kept.is_none())
     }
 
     fn is_active(&self, goal: GoalId) -> bool {
@@ -227,7 +233,7 @@ impl<'p> Prover<'p> {
     /// Prepares a more precise run after one that has left goals open, or gives them up.
     fn retry(&mut self, mut run: Run<'p>, stuck: Option<(Obstacle, Alarm)>) {
         // Whoever needs every step of a proof needs the handlers' summaries too.
-        run.m.tracking.progress.suspect.take_if(|_| run.calls.are_barred);
+        run.m.tracking.progress.suspect.take_if(|_| run.calls.are_barred || self.needs_every_step());
         let mut alarms = Vec::from_iter(stuck.iter().map(|(_, alarm)| alarm.clone()).filter(|alarm| !alarm.is_empty()));
         let open: Vec<&Watched> = run.watched.iter().filter(|watched| self.is_active(watched.goal)).collect();
         for watched in &open {
@@ -299,6 +305,10 @@ impl Engine for Prover<'_> {
                     break;
                 }
                 Ok(Pursuit::Abandoned) => self.retry(attempt.run, None),
+                Ok(Pursuit::FixedPoint) if self.needs_every_step() && attempt.run.calls.has_summaries() => {
+                    self.spells_out = true;
+                    self.attempt = Some(self.attempt(Some(attempt.run)));
+                }
                 Ok(Pursuit::FixedPoint) => {
                     self.conclude(&mut attempt.run, attempt.analysis)?;
                     self.retry(attempt.run, None);

@@ -7,7 +7,7 @@ use super::twin::{Notes, Stance, Twin};
 use crate::chip::hidden::{ASLEEP, SHIELDED, STATUS, WORLD};
 use crate::chip::registers::I;
 use crate::chip::{self, Cell, Instruction, Machine, Outlook, Pc, interrupts};
-use crate::proof::{Body, Handler, Node};
+use crate::proof::{Body, Handler, Hint, Node};
 use crate::sets::SetId;
 use std::sync::Arc;
 
@@ -88,6 +88,12 @@ impl Twin<'_> {
         let before = (self.sets.pc, self.shadow.take(), self.notes.clone());
         loop {
             (self.sets.pc, self.shadow, self.notes) = before.clone();
+            node.edge
+                .steps
+                .last()
+                .into_iter()
+                .flat_map(Hint::split_bits)
+                .for_each(|(cell, mask)| _ = self.resolve(cell, mask));
             let covers = |twin: &Self, index: usize| twin.sets.chip_lies_in(&routine.body.nodes[index]);
             // What is known of arrivals comes from the free stance. Its choice is among those that cover a narrower outcome.
             let most = if self.stance == Stance::Free { 1 } else { usize::MAX };

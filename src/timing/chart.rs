@@ -31,8 +31,17 @@ pub type SettingId = usize;
 pub enum To {
     Point(PointId),
     Return,
-    /// A fault, a restart from a handler, or something else that takes no known time.
+    /// From a handler to the reset vector.
+    Restart,
+    /// A fault, or something else that takes no known time.
     Lost,
+}
+
+impl To {
+    /// Whether the run goes on somewhere that the chart does not say.
+    pub fn is_astray(self) -> bool {
+        matches!(self, Self::Restart | Self::Lost)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -171,7 +180,8 @@ impl<'p> Visitor<'p> for Surveyor<'_, 'p> {
             Target::Node(node) => To::Point(self.firsts[node]),
             Target::Asleep { .. } => To::Point(self.points.len() - 1),
             Target::Return => To::Return,
-            Target::Restart | Target::Lost => To::Lost,
+            Target::Restart => To::Restart,
+            Target::Lost => To::Lost,
         };
         self.add_way(twin, to);
     }

@@ -2,7 +2,7 @@
 //!
 //! Invariant: an atom that a state leaves open counts against the claim. Handlers are followed if they can change one.
 
-use super::chart::{MAIN, To};
+use super::chart::MAIN;
 use super::longest::Stretch;
 use super::measures::Bounds;
 use super::slice::{Level, Precision};
@@ -72,7 +72,7 @@ impl Bounds<'_> {
         if !is_fed && main.clone().any(|point| chart.may_be_set(point, WDE)) {
             return Err(Blame::Watchdog);
         }
-        if let Some(point) = chart.points.iter().find(|point| point.ways.iter().any(|way| way.to == To::Lost)) {
+        if let Some(point) = chart.points.iter().find(|point| point.ways.iter().any(|way| way.to.is_astray())) {
             return Err(Blame::Fault(point.pc));
         }
         let is_plain = |&cell: &Cell| chart.is_shared(cell) || (cell == SREG && observed.mask(cell) == I.mask());

@@ -43,6 +43,8 @@ pub struct Stretch<'s> {
     pub observed: &'s [Cell],
     /// It ends wherever too little is known, so a graph that keeps nothing exact would not show how far it can go.
     pub ends_where_vague: bool,
+    /// A jump from a handler to the reset vector ends it too.
+    pub may_restart: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -114,7 +116,15 @@ impl Spent {
 impl<'s> Stretch<'s> {
     pub fn new(starts: impl IntoIterator<Item = PointId>, is_end: &'s dyn Fn(&Unroller, &Move) -> bool) -> Self {
         let starts = starts.into_iter().map(Vertex::at).collect();
-        Self { starts, is_end, counts: None, followed: EventSet::NONE, observed: &[], ends_where_vague: false }
+        Self {
+            starts,
+            is_end,
+            counts: None,
+            followed: EventSet::NONE,
+            observed: &[],
+            ends_where_vague: false,
+            may_restart: false,
+        }
     }
 }
 
@@ -228,7 +238,11 @@ impl Bounds<'_> {
             None => graph.whole(),
         };
         let (spent, path) = self.through(graph, &part, followed, Some(graph.starts))?;
-        if let Some(edge) = graph.edges.iter().find(|edge| edge.way.to == To::Lost) {
+        if let Some(edge) = graph
+            .edges
+            .iter()
+            .find(|edge| edge.way.to == To::Lost || (edge.way.to == To::Restart && !stretch.may_restart))
+        {
             return Err(Blame::Fault(self.unroller.chart.points[graph.point(edge.source)].pc));
         }
         let (cycles, unpaced) = self.with_handlers(spent, graph.points(&part), followed)?;

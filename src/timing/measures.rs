@@ -2,7 +2,7 @@
 //!
 //! Invariant: what is remembered here is about that proof alone.
 
-use super::chart::{BYTES_PER_POINT, Chart, MAIN, PointId, RoutineId, SettingId, Way};
+use super::chart::{BYTES_PER_POINT, Chart, MAIN, PointId, RoutineId, SettingId, To, Way};
 use super::longest::{Bound, Spent, Stretch};
 use super::rates::Since;
 use super::stamps::Stamp;
@@ -29,7 +29,7 @@ const SOLVER_NANOS: u64 = 4_000_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Measure {
-    /// From the entry to the end of RETI.
+    /// From the entry to the end of RETI, or of a jump to the reset vector.
     Handler(Event),
     /// From when interrupts have been on, in the main program or in a handler.
     InterruptsOff,
@@ -118,7 +118,7 @@ impl<'p> Bounds<'p> {
         let chart = &self.unroller.chart;
         let mut bounds: Vec<Result<Bound, Blame>> = match measure {
             Measure::Handler(event) => {
-                chart.handlers_of(event).into_iter().map(|routine| self.run_of(routine, enough)).collect()
+                chart.handlers_of(event).into_iter().map(|routine| self.run_of(routine, true, enough)).collect()
             }
             Measure::InterruptsOff => self.interrupts_off(enough),
             Measure::WatchdogGap => {
@@ -181,6 +181,8 @@ impl<'p> Bounds<'p> {
         let is_shut: Vec<bool> = chart.points.iter().map(|point| !point.is_open).collect();
         let main = self.shut_for(&is_shut[..self.unroller.chart.routines[MAIN].points.end], false, enough);
         let of_handlers = self.unroller.chart.handlers().flat_map(|routine| {
+            let restarts = self.unroller.chart.ways_of(routine).any(|way| way.to == To::Restart);
+            let start_up = restarts.then(|| self.start_up(&is_shut, enough)).transpose();
             let chart = &self.unroller.chart;
             let (own, entries) = (chart.routines[routine].points.clone(), chart.routines[routine].entries.clone());
             let later: Vec<PointId> = own
@@ -190,10 +192,20 @@ impl<'p> Bounds<'p> {
                 .collect();
             let is_end = |_: &Unroller, (_, target): &Move| target.is_some_and(|target| !is_shut[target.point]);
             [(entries, ENTRY_CYCLES), (later, 0)].map(|(starts, more)| {
-                self.longest(&Stretch::new(starts, &is_end), enough).map(|bound| bound.after(more))
+                let own = self.longest(&Stretch { may_restart: true, ..Stretch::new(starts, &is_end) }, enough)?;
+                Ok(own.after(more.saturating_add(start_up?.unwrap_or(0))))
             })
         });
         [main].into_iter().chain(of_handlers).collect()
+    }
+
+    /// The most cycles from a restart until interrupts can be served.
+    fn start_up(&mut self, is_shut: &[bool], enough: u64) -> Result<u64, Blame> {
+        let starts = self.unroller.chart.routines[MAIN].entries.clone();
+        let is_end = |_: &Unroller, (_, target): &Move| {
+            target.is_some_and(|target| !target.is_in_handler() && !is_shut[target.point])
+        };
+        Ok(self.longest(&Stretch::new(starts, &is_end), enough)?.ticks)
     }
 
     /// For each point of the main program at which one of some bits of WDTCSR may be set, the shortest time-out in ticks.

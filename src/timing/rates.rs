@@ -157,8 +157,8 @@ impl Bounds<'_> {
         *self.memory.rates.entry((event, since)).or_insert(rate)
     }
 
-    /// From the entry into a handler to the end of its RETI.
-    pub(super) fn run_of(&mut self, routine: RoutineId, enough: u64) -> Result<Bound, Blame> {
+    /// From the entry into a handler to the end of its RETI, or if it `may_restart` to the reset vector.
+    pub(super) fn run_of(&mut self, routine: RoutineId, may_restart: bool, enough: u64) -> Result<Bound, Blame> {
         let chart = &self.unroller.chart;
         if let Some(point) =
             chart.points[chart.routines[routine].points.clone()].iter().find(|point| point.may_be_asleep)
@@ -166,7 +166,7 @@ impl Bounds<'_> {
             return Err(Blame::Loop(point.pc));
         }
         let whole = Stretch::new(chart.routines[routine].entries.clone(), &|_, _| false);
-        Ok(self.longest(&whole, enough)?.after(ENTRY_CYCLES))
+        Ok(self.longest(&Stretch { may_restart, ..whole }, enough)?.after(ENTRY_CYCLES))
     }
 
     /// The most cycles that each of some handlers takes, by their events.
@@ -180,7 +180,7 @@ impl Bounds<'_> {
                 // A handler whose bound depends on itself has none.
                 let chart = &self.unroller.chart;
                 self.memory.costs.insert(routine, Err(Blame::Loop(chart.program.handler(chart.event(routine)))));
-                let cost = self.run_of(routine, u64::MAX).map(|bound| bound.cycles);
+                let cost = self.run_of(routine, false, u64::MAX).map(|bound| bound.cycles);
                 self.memory.costs.insert(routine, cost);
             }
             let most = costs.entry(self.unroller.chart.event(routine)).or_default();

@@ -53,6 +53,9 @@ impl Meter {
             Step::WatchdogReset => *self = Self { floors: std::mem::take(&mut self.floors), ..Self::default() },
             _ => {}
         }
+        if core.pc() == Pc::RESET {
+            self.open.clear();
+        }
         let has_run = |wanted| step == Step::Instruction && instruction == wanted;
         if has_run(Instruction::Ret) || has_run(Instruction::Reti) {
             while let Some((measure, top, since)) = self.open.pop_if(|&mut (_, top, _)| top <= sp) {

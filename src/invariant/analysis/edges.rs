@@ -135,6 +135,11 @@ impl Analysis {
             let handlers = (steps.is_empty() || !Arc::ptr_eq(&in_force, &run.in_force)).then(|| run.in_force.clone());
             handlers.iter().for_each(|handlers| in_force = handlers.clone());
             let mut hint = Hint { handlers, split: run.m.tracking.split_at(pc), ..Hint::default() };
+            // Without summaries, the cases of a function that is split are contexts.
+            let cases = (starts_function && steps.is_empty() && run.splits_in_place()).then(|| run.argument_to_split());
+            if let Some(cases) = cases.as_ref().filter(|_| hint.split.is_none()) {
+                (hint.split, hint.bits_below) = (cases.split, cases.bits_below);
+            }
             run.m.memory.journal.clear();
             if !run.unsummarised().is_empty() && run.is_interruptible() {
                 self.let_cut_in(run, successors)?;
@@ -142,13 +147,15 @@ impl Analysis {
             run.m.is_straight &= run.steps < straight_until;
             run.m.has_split_pointer = false;
             for outcome in 1.. {
+                cases.iter().filter(|cases| cases.split == hint.split).for_each(|cases| run.take_case(cases));
                 let goes_on = run.execute(&mut self.exit)?;
                 (hint.tested, hint.splits_pointer) = (run.m.tested_flags, run.m.has_split_pointer);
                 let has_forked = run.m.odometer.has_forked();
                 run.m.is_straight &= !has_forked && run.m.pc != pc;
                 let is_exact = is_calm || run.m.sp() < exact_below;
                 let runs_on = run.m.is_straight || (is_exact && steps.len() < MOST_EXACT_STEPS);
-                let runs_on = runs_on && !(calls_function(run.m.program, pc) && run.wants_summary());
+                let runs_on =
+                    runs_on && !(calls_function(run.m.program, pc) && (run.wants_summary() || run.splits_in_place()));
                 let stays = has_forked || run.has_changed_atom || self.is_exit(&run.m);
                 if goes_on && !stays && (runs_on || !run.is_meeting_point(pc)) {
                     break;

@@ -78,6 +78,7 @@ impl Tracking {
         let alarms: Vec<Alarm> = places.iter().map(|&pc| vec![pc]).collect();
         self.progress.is_outdated
             || self.track_cone(self.forks_at(|pc| places.contains(&pc)), |_| true)
+            || self.restore(&self.cone(self.forks_at(|pc| places.contains(&pc))))
             || places
                 .iter()
                 .fold(false, |is_new, &place| self.split_load(self.forks_at(|pc| pc == place), program) | is_new)
