@@ -105,7 +105,7 @@ fn each_example_of_the_manual_fails_its_check_and_holds_when_mended() {
 #[ignore = "needs avr-gcc"]
 fn correct_code_gets_no_finding_at_any_level() {
     for source in files_in("tests/cases/idioms", "c") {
-        for level in ["-O0", "-O1", "-Os", "-O3 -flto", "-Os -mcall-prologues"] {
+        for level in ["-O0", "-O0 -gdwarf-4", "-Og", "-O1", "-Os", "-O3 -flto", "-Os -mcall-prologues -gdwarf-4"] {
             let output = verify_source(&fs::read_to_string(&source).unwrap(), level, "1s");
             assert_eq!(failed(&output), [""; 0], "{} {level}", source.display());
         }
@@ -158,6 +158,50 @@ fn a_fault_that_is_hard_to_tell_from_correct_code_is_never_proved_absent() {
     for (check, declarations, main) in faults {
         let output = verify_source(&format!("{declarations} int main(void) {{ {main} for (;;) {{}} }}"), "-Os", "1s");
         assert_ne!(strict_check(&output, check)["verdict"], "holds", "{main}");
+    }
+}
+
+#[test]
+#[ignore = "needs avr-gcc"]
+fn a_local_is_held_to_its_own_bounds() {
+    let fill = "__attribute__((noinline, noclone)) void fill(char *to, int count) { while (count--) *to++ = 1; }";
+    let handed_on = "char a[8], b[8], c[8]; fill(a, 8); fill(c, 8); fill(b, 8 + (PINB & 1));";
+    let indexed = "char a[8], b[8], c[8]; int at = 8 * (PINB & 1); a[0] = b[at] = c[0] = 1;";
+    for (body, level) in
+        [(handed_on, "-Os"), (handed_on, "-O2 -gdwarf-4"), (indexed, "-O0"), (indexed, "-O0 -gdwarf-2")]
+    {
+        let check = |body: &str| {
+            let source = format!("{fill} int main(void) {{ {body} for (;;) {{}} }}");
+            strict_check(&verify_source(&source, level, "1m"), "out-of-bounds")
+        };
+        let text = check(body).to_string();
+        assert!(text.contains("at offset 8 of the 8-byte `b`, which is in `"), "{level}: {text}");
+        assert_eq!(check(&body.replace("8 +", "7 +").replace("8 *", "7 *"))["verdict"], "holds", "{level}");
+    }
+}
+
+#[test]
+#[ignore = "needs avr-gcc"]
+fn a_pointer_of_literal_code_is_held_to_the_array_that_it_is_made_from() {
+    let source = "char before[9], table[9], after[9];
+        int main(void) { int at = 12; char *to = &table[2]; to[at] = before[at - 9] + after[at - 9]; for (;;) {} }";
+    let [broken, mended] = [source.to_owned(), source.replace("to[at]", "to[at - 9]")];
+    assert_eq!(strict_check(&verify_source(&broken, "-O0", "1m"), "out-of-bounds")["verdict"], "fails");
+    verify_source(&mended, "-O0", "1m").expect(0);
+}
+
+#[test]
+#[ignore = "needs avr-gcc"]
+fn what_takes_a_lesson_of_its_own_is_proved() {
+    let ticking = "volatile uint32_t ticks; ISR(TIMER0_OVF_vect) { ticks++; }";
+    let fading =
+        "volatile int16_t level, by = 5; int main(void) { TCCR1A = 1, TCCR0B = 3, TIMSK0 = 1; sei(); for (;;) {
+        OCR1A = level; level += by; if (level <= 0 || level >= 255) by = -by; } }";
+    let rewriting = "volatile int32_t left = -1; ISR(INT0_vect) { PORTB = left > 0; }
+        int main(void) { EIMSK = 1; sei(); for (;;) left = -1; }";
+    let scaling = fs::read_to_string(Path::new(ROOT).join("tests/cases/scaled_index.c")).unwrap();
+    for source in [format!("{ticking} {fading}"), rewriting.to_owned(), scaling] {
+        verify_source(&source, "-Os -DBUG=0", "1m").expect(0);
     }
 }
 

@@ -71,8 +71,8 @@ pub struct Variable {
 pub struct Frame {
     pub code: Range<u32>,
     pub locals: Vec<Local>,
-    /// It also has some that are kept in another way.
-    pub has_others: bool,
+    /// The compiler says so, or has kept some variable of it or of its source file elsewhere.
+    pub is_optimised: bool,
 }
 
 pub struct Local {

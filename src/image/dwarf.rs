@@ -66,6 +66,7 @@ struct Reader<'r, 'd> {
     units: &'r [Unit<'d>],
     unit: usize,
     is_c: bool,
+    is_optimised: bool,
     /// The linker has dropped the function in hand and left it at address 0, where its parts would cover other code.
     is_dropped: bool,
     files: FxHashMap<(usize, u64), usize>,
@@ -101,7 +102,19 @@ enum Parent {
 impl<'r, 'd> Reader<'r, 'd> {
     fn new(dwarf: &'r Dwarf<'d>, units: &'r [Unit<'d>], symbols: &'r Symbols, debug: &'r mut DebugInfo) -> Self {
         let (files, types, declarations) = Default::default();
-        Self { dwarf, units, unit: 0, is_c: false, is_dropped: false, files, types, declarations, symbols, debug }
+        Self {
+            dwarf,
+            units,
+            unit: 0,
+            is_c: false,
+            is_optimised: false,
+            is_dropped: false,
+            files,
+            types,
+            declarations,
+            symbols,
+            debug,
+        }
     }
 
     fn read(mut self) {
@@ -215,6 +228,9 @@ impl<'r, 'd> Reader<'r, 'd> {
     fn visit(&mut self, entry: &Entry<'d>, parents: &mut [Parent]) -> Option<Parent> {
         if let Some(AttributeValue::Language(language)) = entry.attr_value(gimli::DW_AT_language) {
             self.is_c = C_LANGUAGES.contains(&language);
+            let producer = entry.attr_value(gimli::DW_AT_producer).and_then(|value| self.string(self.unit, value));
+            self.is_optimised =
+                producer.is_none_or(|text| text.split(' ').any(|flag| flag.starts_with("-O") && flag != "-O0"));
         }
         match (entry.tag(), parents.last_mut()) {
             (gimli::DW_TAG_namespace, _) => return Some(Parent::Scope(self.qualified_name(entry, parents))),
@@ -223,7 +239,8 @@ impl<'r, 'd> Reader<'r, 'd> {
                 let first = ranges.and_then(|mut ranges| ranges.next().ok()?);
                 self.is_dropped = first.map_or(self.is_dropped, |first| first.begin == 0);
                 let frame = first.filter(|_| !self.is_dropped).map(|first| {
-                    self.debug.frames.push(Frame { code: first.begin as u32..first.end as u32, ..Frame::default() });
+                    let code = first.begin as u32..first.end as u32;
+                    self.debug.frames.push(Frame { code, locals: Vec::new(), is_optimised: self.is_optimised });
                     self.debug.frames.len() - 1
                 });
                 return Some(Parent::Function(self.name(entry), frame));
@@ -373,7 +390,7 @@ impl<'r, 'd> Reader<'r, 'd> {
                 self.debug.frames[frame].locals.push(local);
             }
             Some([Operation::Address { .. }]) => {}
-            _ => self.debug.frames[frame].has_others |= entry.has_attr(gimli::DW_AT_location),
+            _ => self.debug.frames[frame].is_optimised |= entry.has_attr(gimli::DW_AT_location),
         }
         Some(())
     }

@@ -61,6 +61,9 @@ struct Scope<'s> {
     /// The address of the function, from which its lines count.
     start: Option<u32>,
     frame: Frame,
+    /// The frames of the unit that have ended, and whether any of its variables is in a register.
+    frames: Vec<Frame>,
+    has_registers: bool,
 }
 
 pub fn read(table: &[u8], strings: &[u8], symbols: &Symbols, debug: &mut DebugInfo) {
@@ -68,7 +71,9 @@ pub fn read(table: &[u8], strings: &[u8], symbols: &Symbols, debug: &mut DebugIn
     for stab in entries(table, strings) {
         match (stab.kind, scope.start) {
             (SOURCE_FILE, _) if stab.text.is_empty() || stab.text.ends_with('/') => {
-                (scope.folder, scope.start) = (stab.text, None)
+                (scope.folder, scope.start) = (stab.text, None);
+                let is_optimised = std::mem::take(&mut scope.has_registers);
+                debug.frames.extend(scope.frames.drain(..).map(|frame| Frame { is_optimised, ..frame }));
             }
             (SOURCE_FILE | INCLUDED_FILE, _) => {
                 scope.file = debug.add_file(Path::new(scope.folder).join(stab.text).display().to_string());
@@ -81,7 +86,7 @@ pub fn read(table: &[u8], strings: &[u8], symbols: &Symbols, debug: &mut DebugIn
             }
             (FUNCTION, Some(start)) if stab.text.is_empty() => {
                 debug.end_lines(start.saturating_add(stab.value));
-                debug
+                scope
                     .frames
                     .push(Frame { code: start..start.saturating_add(stab.value), ..std::mem::take(&mut scope.frame) });
                 scope.start = None;
@@ -119,7 +124,7 @@ fn declare(
         (stab.kind == PARAMETER && rest.starts_with('p')) || (stab.kind == LOCAL && rest.starts_with('('));
     let place = of.zip(u16::try_from(stab.value).ok()).filter(|_| is_in_frame);
     scope.frame.locals.extend(place.map(|(of, offset)| Local { name: name.to_owned(), offset, of }));
-    scope.frame.has_others |= stab.kind == REGISTER;
+    scope.has_registers |= stab.kind == REGISTER;
     let address = match stab.kind {
         GLOBAL => global(symbols, name),
         STATIC_DATA | STATIC_BSS => data_address(stab.value.into()),

@@ -6,11 +6,13 @@
 //!
 //! Invariant: a local reaches up to the next one that has a name, since what has none may share its place.
 
-use super::formations::{Formation, formations};
-use crate::chip::{Pc, Program};
-use crate::code::liveness::touches;
+use super::formations::{Formation, Function};
+use crate::chip::Instruction::St;
+use crate::chip::{Pc, Pointer, PointerMode, Program};
+use crate::code::liveness::{Liveness, touches};
 use crate::image::{Frame, Image, Type};
 use rustc_hash::FxHashMap;
+use std::cell::LazyCell;
 use std::ops::Range;
 
 /// gcc takes r2 to r9 last, so a function that leaves them alone has not run out of registers.
@@ -58,15 +60,26 @@ fn is_aggregate(image: &Image, local: &crate::image::Local) -> bool {
 }
 
 /// Only a compiler that does not optimise keeps a plain number in the frame for no reason.
-fn is_literal(image: &Image, program: &Program, frame: &Frame, code: &[Pc], formed: &[Formation]) -> bool {
-    let is_needless = |local: &crate::image::Local| {
-        let cells = local.offset..local.offset.saturating_add(image.debug.size_of(local.of).unwrap_or(u16::MAX));
-        let is_addressed = formed.iter().flat_map(|formation| &formation.passed).any(|offset| cells.contains(offset));
-        !is_addressed && !is_aggregate(image, local) && !image.debug.is_volatile(local.of)
+fn is_needless(image: &Image, function: &Function, formed: &[Formation], local: &crate::image::Local) -> bool {
+    let cells = local.offset..local.offset.saturating_add(image.debug.size_of(local.of).unwrap_or(u16::MAX));
+    let is_addressed = formed.iter().flat_map(|formation| &formation.uses).any(|offset| cells.contains(offset));
+    // A parameter that comes on the stack is there in any case.
+    let is_stored = |cell: u16| {
+        function.code.iter().any(|&pc| {
+            matches!(function.program.at(pc), St { pointer: Pointer::Y, mode: PointerMode::Displaced(at), .. } if cell == u16::from(at))
+        })
     };
-    let has_spare_registers =
-        code.iter().map(|&pc| program.at(pc)).all(|own| own.is_call() || touches(own).writes & LAST_REGISTERS == 0);
-    !frame.has_others && has_spare_registers && frame.locals.iter().any(is_needless)
+    !is_addressed
+        && !is_aggregate(image, local)
+        && !image.debug.is_volatile(local.of)
+        && cells.into_iter().all(is_stored)
+}
+
+fn code_of(program: &Program, frame: &Frame) -> Vec<Pc> {
+    let end = program.words().min(frame.code.end as usize / 2);
+    let first = u16::try_from(frame.code.start / 2).ok().filter(|&first| usize::from(first) < end).map(Pc::new);
+    std::iter::successors(first, |&pc| Some(program.after(pc)).filter(|&next| next > pc && next.index() < end))
+        .collect()
 }
 
 impl Local {
@@ -78,33 +91,46 @@ impl Local {
 impl Locals {
     pub fn new(image: &Image, program: &Program) -> Self {
         let mut locals = Self { owners: vec![None; program.words()], ..Self::default() };
-        let frames = image.debug.frames.iter().filter(|frame| !frame.locals.is_empty());
-        for frame in frames.take(LayoutId::MAX.into()) {
-            let words =
-                (frame.code.start as usize / 2..frame.code.end as usize / 2).take_while(|&word| word < program.words());
-            let (Some(first), Some(last)) = (words.clone().next(), words.last()) else { continue };
-            let layout = locals.layouts.len() as LayoutId;
-            let code = std::iter::successors(Some(Pc::new(first as u16)), |&pc| {
-                Some(program.after(pc)).filter(|&next| next > pc)
-            });
-            let code = Vec::from_iter(code.take_while(|pc| pc.index() <= last));
-            let (own, formed) = (locals.add(image, frame, layout), formations(program, &code));
-            let is_literal = formed.as_ref().is_some_and(|formed| is_literal(image, program, frame, &code, formed));
-            locals.layouts.push(Layout { locals: own, is_literal });
-            locals.owners[first..=last].fill(Some(layout));
-            for Formation { pc, used, is_indexed, .. } in formed.into_iter().flatten().filter(|_| is_literal) {
-                let Some(meant) = used.and_then(|offsets| locals.holding(layout, offsets)).map(|[first, _]| first)
-                else {
-                    continue;
-                };
-                // An index counts back only from the end of an array.
-                let counts_back = locals.before(meant).is_none_or(|before| before.is_aggregate);
-                locals
-                    .formed
-                    .insert(pc, Meant { may_be_end: meant.may_be_end && (counts_back || !is_indexed), ..meant });
+        let (frames, liveness) = (image.debug.frames.iter(), LazyCell::new(|| Liveness::new(program)));
+        for (layout, frame) in (0..LayoutId::MAX).zip(frames.filter(|frame| !frame.locals.is_empty())) {
+            let (code, own) = (code_of(program, frame), locals.add(image, frame, layout));
+            code.iter().for_each(|pc| locals.owners[pc.index()] = Some(layout));
+            locals.layouts.push(Layout { locals: own, is_literal: false });
+            let is_spare = |&pc: &Pc| program.at(pc).is_call() || touches(program.at(pc)).writes & LAST_REGISTERS == 0;
+            if !frame.is_optimised && code.iter().all(is_spare) {
+                let formed = locals.literal_addresses(
+                    image,
+                    frame,
+                    layout,
+                    &Function { program, liveness: &liveness, code: &code },
+                );
+                locals.layouts[usize::from(layout)].is_literal = formed.is_some();
+                locals.formed.extend(formed.into_iter().flatten());
             }
         }
         locals
+    }
+
+    /// What the addresses that a function works out are meant for, if its code is literal.
+    fn literal_addresses(
+        &self,
+        image: &Image,
+        frame: &Frame,
+        layout: LayoutId,
+        function: &Function,
+    ) -> Option<Vec<(Pc, Meant)>> {
+        let (formations, mut formed) = (function.formations()?, Vec::new());
+        frame.locals.iter().find(|local| is_needless(image, function, &formations, local))?;
+        for Formation { pc, uses, is_indexed, steps_back } in formations {
+            let Some(meant) = uses.first().and_then(|&first| self.at(layout, first)).filter(|_| !steps_back) else {
+                continue;
+            };
+            uses.iter().try_for_each(|&offset| self.holding(layout, [uses[0], offset]).map(drop))?;
+            // An index counts back only from the end of an array.
+            let counts_back = !is_indexed || self.before(meant).is_none_or(|before| before.is_aggregate);
+            formed.push((pc, Meant { may_be_end: meant.may_be_end && counts_back, ..meant }));
+        }
+        Some(formed)
     }
 
     fn add(&mut self, image: &Image, frame: &Frame, layout: LayoutId) -> Range<usize> {
