@@ -22,3 +22,6 @@ pub use solving::{Route, Turning};
 pub use startup::{initialised_end, runs_straight_to};
 pub use stopwatch::Lapse;
 pub use watcher::{LONGEST_BURST, Watcher};
+
+#[cfg(test)]
+mod tests;
