@@ -30,12 +30,12 @@ impl Texts {
 
     /// The bit that says that a text has just been sent, unless that text is beyond the [`Self::LIMITS`].
     pub fn add(&mut self, text: &[u8]) -> Option<Bit> {
-        let mut texts = self.texts.clone();
-        let (index, _) = texts.insert_full(text.to_owned());
-        if text.is_empty() || texts.len() > Self::MOST || texts.iter().map(Vec::len).sum::<usize>() > u8::MAX.into() {
-            return None;
+        let bytes = text.len() + self.iter().map(<[u8]>::len).sum::<usize>();
+        let fits = !text.is_empty() && self.texts.len() < Self::MOST && bytes <= u8::MAX.into();
+        if fits && self.texts.insert(text.to_owned()) {
+            self.beginnings = beginnings(&self.texts);
         }
-        (self.beginnings, self.texts) = (beginnings(&texts), texts);
+        let index = self.texts.get_index_of(text)?;
         Some(JUST_SENT[index / 8].bit(index as u8 % 8))
     }
 

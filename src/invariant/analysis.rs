@@ -212,10 +212,13 @@ impl Analysis {
 
     /// Counts a new state at the machine's place, and has the keys questioned if it makes a crowd.
     fn note_state(&mut self, m: &mut SetMachine, index: usize) {
+        // Judging a graph for temporal goals costs too much to be repeated as the room grows.
+        if m.follows_atoms {
+            return;
+        }
         let states = self.places.entry((m.pc, m.context)).or_default();
         states.push(index as u32);
-        // Judging a graph for temporal goals costs too much to be repeated as the room grows.
-        if !m.follows_atoms && m.tracking.crowds.is_crowd(states.len()) {
+        if m.tracking.crowds.is_crowd(states.len()) {
             let keys = |&index: &u32| m.memory.keys(&self.table[index as usize].node.state);
             m.tracking.thin(m.pc, &Vec::from_iter(states[states.len() / 2..].iter().map(keys)));
         }

@@ -118,6 +118,7 @@ impl Run<'_> {
             && (tracking.splits_argument(pc) || self.calls.records.get(&pc).is_some_and(pays))
     }
 
+    /// Whether the function that the machine has just entered is followed case by case, each as a context of its own.
     pub fn splits_in_place(&self) -> bool {
         self.calls.are_barred
             && !self.m.follows_atoms

@@ -14,6 +14,8 @@ const MOST_STRAY_ADDRESSES: usize = 24;
 const UNCHECKED_INDEX: usize = 128;
 /// A tracked load forks on up to so many addresses, as for a jump table.
 const MOST_SPLIT_ADDRESSES: usize = 64;
+/// The addresses of an access that a scout leaves out. It stores nothing, and loads anything.
+const LEFT_OUT: Vec<u16> = Vec::new();
 
 impl SetMachine<'_> {
     pub fn load_from_any(&mut self, space: Space, pointer: Cell) -> Option<Abstract> {
@@ -77,7 +79,7 @@ impl SetMachine<'_> {
             }
             // A scout leaves the access out, since after its damage everything would look stray.
             if is_stray && self.tracking.heed_strays(self.pc, true) {
-                return Some(Vec::new());
+                return Some(LEFT_OUT);
             }
         }
         let loaded = if self.moved_pointer().is_some() { self.tracking.data_tag(self.pc) } else { self.pc.word() };

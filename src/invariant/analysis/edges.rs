@@ -135,10 +135,9 @@ impl Analysis {
             let handlers = (steps.is_empty() || !Arc::ptr_eq(&in_force, &run.in_force)).then(|| run.in_force.clone());
             handlers.iter().for_each(|handlers| in_force = handlers.clone());
             let mut hint = Hint { handlers, split: run.m.tracking.split_at(pc), ..Hint::default() };
-            // Without summaries, the cases of a function that is split are contexts.
-            let cases = (starts_function && steps.is_empty() && run.splits_in_place()).then(|| run.argument_to_split());
-            if let Some(cases) = cases.as_ref().filter(|_| hint.split.is_none()) {
-                (hint.split, hint.bits_below) = (cases.split, cases.bits_below);
+            let has_cases = starts_function && steps.is_empty() && hint.split.is_none() && run.splits_in_place();
+            if has_cases {
+                hint = Hint { handlers: hint.handlers, ..run.argument_to_split() };
             }
             run.m.memory.journal.clear();
             if !run.unsummarised().is_empty() && run.is_interruptible() {
@@ -147,7 +146,9 @@ impl Analysis {
             run.m.is_straight &= run.steps < straight_until;
             run.m.has_split_pointer = false;
             for outcome in 1.. {
-                cases.iter().filter(|cases| cases.split == hint.split).for_each(|cases| run.take_case(cases));
+                if has_cases {
+                    run.take_case(&hint);
+                }
                 let goes_on = run.execute(&mut self.exit)?;
                 (hint.tested, hint.splits_pointer) = (run.m.tested_flags, run.m.has_split_pointer);
                 let has_forked = run.m.odometer.has_forked();

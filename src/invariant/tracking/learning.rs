@@ -50,6 +50,9 @@ impl Tracking {
     /// their loops, the merges just before an alarm, what the goals see, the forks in the loops around an alarm, and
     /// all forks. When all is tracked, handlers that have gone wrong are followed, and then crowds get more room.
     pub fn learn_from_alarms(&mut self, alarms: &[Alarm], program: &Program, flow: &Flow) -> bool {
+        if self.progress.is_outdated {
+            return true;
+        }
         let sweeps = self.clues.sweeps.values().map(|&(_, tag)| tag);
         let pointers = self.cone(self.stray_pointers().into_iter().chain(sweeps).collect());
         let mut loops = self.loops_of(&pointers);
@@ -59,9 +62,8 @@ impl Tracking {
         let around: Vec<_> = alarms.iter().flatten().flat_map(|&pc| flow.loops_around(pc)).collect();
         let near = self.forks_at(|pc| around.iter().any(|around| around.ranks.contains(&flow.rank(pc))));
         let (observed, all) = (Vec::from_iter(self.observed.iter().copied()), self.forks_at(|_| true));
-        self.progress.is_outdated
-            // The counters of tasks would multiply, so their flags come first.
-            || (self.follows_handlers() && self.track_flags(all.clone(), program))
+        // The counters of tasks would multiply, so their flags come first.
+        (self.follows_handlers() && self.track_flags(all.clone(), program))
             || self.learn_from_fault()
             || self.restore(&walks)
             || self.split_routines(ends)
@@ -76,9 +78,10 @@ impl Tracking {
     /// The culprits are the pointers at some places, and then as for any alarm.
     pub fn learn_from_doubts(&mut self, places: &[Pc], program: &Program, flow: &Flow) -> bool {
         let alarms: Vec<Alarm> = places.iter().map(|&pc| vec![pc]).collect();
+        let culprits = self.forks_at(|pc| places.contains(&pc));
         self.progress.is_outdated
-            || self.track_cone(self.forks_at(|pc| places.contains(&pc)), |_| true)
-            || self.restore(&self.cone(self.forks_at(|pc| places.contains(&pc))))
+            || self.track_cone(culprits.clone(), |_| true)
+            || self.restore(&self.cone(culprits))
             || places
                 .iter()
                 .fold(false, |is_new, &place| self.split_load(self.forks_at(|pc| pc == place), program) | is_new)
