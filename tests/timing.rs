@@ -172,6 +172,29 @@ fn the_start_after_a_reset_is_not_charged_to_the_state_before_it() {
 }
 
 #[test]
+#[ignore = "needs avr-gcc"]
+fn a_handler_may_restart_and_a_loop_is_blamed_before_a_fault() {
+    let folder = folder_with(&[]);
+    let timing_of = |body: &str| {
+        let source = format!(
+            "#include <avr/interrupt.h>
+            volatile char data[100], is_late; void (*volatile callback)(void);
+            ISR(INT0_vect) {{ {body} }}
+            int main(void) {{ EIMSK = 1; sei(); for (;;) is_late = 1; }}"
+        );
+        fs::write(folder.path().join("a.c"), source).unwrap();
+        build(folder.path(), &folder.path().join("a.c"), &["-Os", "-g"]);
+        run_in(&folder, ["timing", "a.elf", "--format", "json"]).json()["images"][0]["timing"].clone()
+    };
+    let timing = timing_of("if (PINB) callback();");
+    let [handler, shut] =
+        [&timing["handlers"][0], &timing["interrupts_off"]].map(|case| case["cycles"].as_u64().unwrap());
+    // Start-up code clears the data with interrupts off.
+    assert!(handler < 200 && shut > 600, "{timing}");
+    assert!(!timing_of("if (is_late) while (PINC) {} if (PINB) callback();")["handlers"][0]["loop"].is_null());
+}
+
+#[test]
 fn a_timed_trace_is_of_version_2_and_replays_to_the_cycle() {
     let folder = folder_with(&["pump.elf", "pump.toml"]);
     run_in(&folder, ["verify", "pump.elf", "--traces", "."]).expect(0);

@@ -9,7 +9,7 @@ use super::flowchart::{Component, Edge, components};
 use super::labels::Labelled;
 use super::lanes::{LANES, Lanes};
 use super::operators::Operators;
-use super::twin::{Notes, Stance, Twin};
+use super::twin::Twin;
 use crate::chip::Pc;
 use crate::deadline::OutOfTime;
 use crate::logic::Formula;
@@ -54,8 +54,7 @@ pub fn decide(
     let mut spare: Vec<(Sets, Arithmetic)> = (1..LANES).map(|_| (sets.clone(), Arithmetic::default())).collect();
     let values = [(sets, arithmetic)].into_iter().chain(spare.iter_mut().map(|(sets, arithmetic)| (sets, arithmetic)));
     let endings = values.map(|(sets, arithmetic)| {
-        let sets = Rerun::new(problem.program, proof, sets, arithmetic);
-        let twin = Twin { sets, shadow: None, stance: Stance::Free, notes: Notes::default() };
+        let twin = Twin::new(Rerun::new(problem.program, proof, sets, arithmetic));
         let (assumed, memory) = (problem.finite_loops.to_vec(), Default::default());
         Endings { twin, deadline: problem.deadline, allowance, assumed, memory }
     });

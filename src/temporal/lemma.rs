@@ -3,14 +3,15 @@
 //! Invariant: a vertex keeps the lemma only if it is true whenever a run arrives there. That is shown by induction, from
 //! the greatest set of vertices whose edges and handlers all preserve it.
 
-use super::ending::Endings;
+use super::ending::{Allowance, Endings};
 use super::flowchart::Flowchart;
 use super::shadow::{Place, Shadow};
 use super::twin::{Stance, Twin};
-use super::walker::{Address, Target, Visitor};
+use super::walker::{Address, Routine, Target, Visitor};
 use crate::chip::{Cell, Event, Machine};
+use crate::deadline::{Deadline, OutOfTime};
 use crate::domain::{Term, Terms, Value};
-use crate::proof::{Handler, Rerun};
+use crate::proof::{Handler, Proof, Rerun};
 use rustc_hash::FxHashSet;
 use std::sync::Arc;
 
@@ -79,6 +80,21 @@ impl<'p> Visitor<'p> for Induction<'_> {
         let is_true = if self.queue.is_plain_in(&twin.sets) { Term::TRUE } else { self.now(twin) };
         self.outcomes.extend(twin.shadow.as_ref().map(|shadow| (target, shadow.guard & !is_true)));
     }
+}
+
+/// For each node of a checked proof's main program, whether the lemma is true on arrival there.
+pub fn nodes_with_lemma(
+    sets: Rerun,
+    proof: &Proof,
+    queue: Queue,
+    allowance: Allowance,
+    deadline: &Deadline,
+) -> Result<Arc<[bool]>, OutOfTime> {
+    let mut endings =
+        Endings { twin: Twin::new(sets), deadline, allowance, assumed: Vec::new(), memory: Default::default() };
+    let main = Routine { body: &proof.main, entry_sp: None };
+    let chart = Flowchart::new(&mut endings.twin, main, &[Stance::Free], deadline, |_, _, _| {})?;
+    Ok(endings.lemma_holds(&chart, queue))
 }
 
 impl<'p> Endings<'_, 'p> {

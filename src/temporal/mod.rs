@@ -28,6 +28,7 @@ mod walker;
 
 pub use ending::Allowance;
 pub use judgement::{Conclusion, Judgement, decide};
+pub use lemma::{Queue, nodes_with_lemma};
 pub use shadow::{Place, Shadow, fresh};
 pub use twin::{Notes, Stance, Twin};
 pub use walker::{Address, Routine, Target, Visitor};

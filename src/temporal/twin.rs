@@ -115,7 +115,11 @@ pub struct Twin<'t> {
     pub notes: Notes,
 }
 
-impl Twin<'_> {
+impl<'t> Twin<'t> {
+    pub fn new(sets: Rerun<'t>) -> Self {
+        Self { sets, shadow: None, stance: Stance::Free, notes: Notes::default() }
+    }
+
     fn terms(&mut self, cell: Cell) -> Option<Terms> {
         self.shadow.as_mut()?.read_within(cell, self.sets.members(cell), self.sets.hull(cell))
     }

@@ -89,10 +89,15 @@ pub struct Routine<'p> {
 pub struct Chart<'p> {
     pub twin: Twin<'p>,
     pub program: &'p Program,
+    pub proof: &'p Proof,
     pub points: Vec<Point>,
     pub routines: Vec<Routine<'p>>,
     /// A point for each setting.
     pub settings: Vec<PointId>,
+    /// The first point of each node of the main program.
+    pub nodes: Vec<PointId>,
+    /// For each way of the main program, where it leads and where it starts, in order.
+    sources: Vec<(PointId, PointId)>,
 }
 
 struct Surveyor<'s, 'p> {
@@ -190,8 +195,8 @@ impl<'p> Visitor<'p> for Surveyor<'_, 'p> {
 impl<'p> Chart<'p> {
     pub fn new(sets: Rerun<'p>, proof: &'p Proof, most_points: usize, deadline: &Deadline) -> Result<Self, Blame> {
         let (program, mut handlers) = (sets.program, IndexMap::default());
-        let twin = Twin { sets, shadow: None, stance: Stance::Free, notes: Notes::default() };
-        let mut chart = Self { twin, program, points: Vec::new(), routines: Vec::new(), settings: Vec::new() };
+        let (points, routines, settings, nodes, sources) = Default::default();
+        let mut chart = Self { twin: Twin::new(sets), program, proof, points, routines, settings, nodes, sources };
         let mut next = Some((None, temporal::Routine { body: &proof.main, entry_sp: None }));
         while let Some((handler, walked)) = next {
             let (nodes, first) = (&walked.body.nodes, chart.points.len());
@@ -222,6 +227,9 @@ impl<'p> Chart<'p> {
             }
             let entries = walked.body.entries.iter().map(|&node| firsts[node]).collect();
             chart.routines.push(Routine { handler, walked, entries, points: first..chart.points.len() });
+            if handler.is_none() {
+                chart.nodes = firsts;
+            }
             let handler: Option<&Handler> = handlers.get_index(chart.routines.len() - 1).map(|(_, &handler)| handler);
             next = handler.map(|handler| (Some(handler), chart.twin.enter(handler).0));
             if let Some((Some(handler), temporal::Routine { entry_sp: None, .. })) = next {
@@ -229,6 +237,10 @@ impl<'p> Chart<'p> {
             }
         }
         chart.find_settings();
+        for point in chart.routines[MAIN].points.clone() {
+            chart.sources.extend(chart.points[point].ways.iter().filter_map(|way| Some((way.target()?, point))));
+        }
+        chart.sources.sort_unstable();
         Ok(chart)
     }
 
@@ -248,6 +260,12 @@ impl<'p> Chart<'p> {
             self.points[point].setting = Some(setting);
         }
         self.settings = by_cells.into_values().collect();
+    }
+
+    /// The points of the main program that have a way to one.
+    pub fn sources_of(&self, point: PointId) -> impl Iterator<Item = PointId> {
+        let rest = &self.sources[self.sources.partition_point(|&(target, _)| target < point)..];
+        rest.iter().take_while(move |&&(target, _)| target == point).map(|&(_, source)| source)
     }
 
     pub fn set_at(&self, point: PointId, cell: Cell) -> SetId {

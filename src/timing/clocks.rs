@@ -6,9 +6,7 @@ use super::chart::{PointId, RoutineId, To};
 use super::graph::{Graph, Part};
 use super::measures::Bounds;
 use super::rates::Since;
-use super::slice::Precision;
 use super::symbolic::{at_first, difference, word};
-use super::unroll::Vertex;
 use crate::chip::hidden::TEMP;
 use crate::chip::registers::TCNT1L;
 use crate::chip::{Access, Cell, Count, Event, EventSet};
@@ -57,9 +55,7 @@ impl Bounds<'_> {
     /// What a run of any of some handlers leaves, by what it has found.
     pub(super) fn effect_of(&mut self, routines: &[RoutineId]) -> Option<Shadow> {
         let entries = routines.iter().flat_map(|&routine| &self.unroller.chart.routines[routine].entries);
-        let (entries, limits) = (Vec::from_iter(entries.copied().map(Vertex::at)), (self.most_vertices, self.deadline));
-        let (graph, start) =
-            (self.unroller.unroll(&Precision::default(), &entries, &|_, _| false, limits).ok()?, Shadow::begin());
+        let (graph, start) = (self.unroll_within(&Vec::from_iter(entries.copied()), &|_| true)?, Shadow::begin());
         self.flow(&graph, &graph.whole(), (0..graph.starts).map(|vertex| (Some(vertex), start.clone())).collect(), None)
     }
 

@@ -75,6 +75,16 @@ impl Part {
         Self { vertices: self.vertices.clone(), edges: edges.collect() }
     }
 
+    /// The ways along inner edges to a last one, which ends where it would arrive.
+    pub fn ending_with(&self, is_inner: impl Fn(&Edge) -> bool, is_last: impl Fn(&Edge) -> bool) -> Self {
+        let edges = self.edges.iter().copied().filter(|edge| is_last(edge) || is_inner(edge)).collect();
+        let cut = Self { vertices: self.vertices.clone(), edges }.cut(is_last);
+        let part = cut.leading_to(|vertex| cut.from(vertex).iter().any(|edge| edge.target.is_none()));
+        let edges =
+            part.edges.iter().copied().filter(|edge| edge.target.is_none() || part.contains(edge.target)).collect();
+        Self { edges, ..part }
+    }
+
     /// Some of its vertices with the edges between them.
     pub fn among(&self, vertices: Vec<usize>) -> Self {
         let mut part = Self { vertices, edges: Vec::new() };

@@ -9,10 +9,8 @@ use super::chart::{MAIN, PointId, To};
 use super::gauge::{Gauge, Reading};
 use super::graph::{Edge, Graph, Part};
 use super::measures::Bounds;
-use super::slice::Precision;
 use super::stamps::Stamp;
 use super::symbolic::{at_first, difference, word};
-use super::unroll::{Move, Unroller, Vertex};
 use crate::chip::{Cell, EventSet};
 use crate::domain::Terms;
 use crate::temporal::Shadow;
@@ -84,16 +82,6 @@ impl Progress {
     }
 }
 
-/// The edges of a part that lead on to a last one, with those ending.
-fn ending_with(part: &Part, is_inner: impl Fn(&Edge) -> bool, is_last: impl Fn(&Edge) -> bool) -> Part {
-    let edges = part.edges.iter().copied().filter(|edge| is_last(edge) || is_inner(edge)).collect();
-    let cut = Part { vertices: part.vertices.clone(), edges }.cut(is_last);
-    let mut part = cut.leading_to(|vertex| cut.from(vertex).iter().any(|edge| edge.target.is_none()));
-    part.edges =
-        part.edges.iter().copied().filter(|edge| edge.target.is_none() || part.contains(edge.target)).collect();
-    part
-}
-
 impl Course<'_> {
     fn legs_from(&self, starts: impl IntoIterator<Item = usize>) -> Vec<Leg> {
         let is_inner = |edge: &Edge| edge.target.is_some_and(|target| !self.is_head[target]);
@@ -106,9 +94,7 @@ impl Course<'_> {
         let edges = inside.iter().flat_map(|&vertex| self.whole.from(vertex)).copied().collect();
         let region = Part { vertices: inside.into_iter().collect(), edges };
         let ends = BTreeSet::from_iter(region.edges.iter().filter(|edge| !is_inner(edge)).map(|edge| edge.target));
-        ends.into_iter()
-            .map(|end| Leg { part: ending_with(&region, is_inner, |edge| edge.target == end), end })
-            .collect()
+        ends.into_iter().map(|end| Leg { part: region.ending_with(is_inner, |edge| edge.target == end), end }).collect()
     }
 
     fn outline(&self, Leg { part, .. }: &Leg, head: usize) -> Outline {
@@ -152,28 +138,17 @@ impl Bounds<'_> {
         !point.may_be_asleep && point.reads.binary_search(&low).is_ok()
     }
 
-    fn unroll_within(&mut self, starts: &[PointId], is_inside: &dyn Fn(PointId) -> bool) -> Option<Graph> {
-        let is_end = |_: &Unroller, (_, target): &Move| target.is_some_and(|target| !is_inside(target.point));
-        let starts = Vec::from_iter(starts.iter().copied().map(Vertex::at));
-        self.unroller.unroll(&Precision::default(), &starts, &is_end, (self.most_vertices, self.deadline)).ok()
-    }
-
     /// `None` unless every run reads the clock shortly before it gets to a start.
     fn prelude(&mut self, graph: &Graph, low: Cell) -> Option<Prelude> {
         let (chart, starts) =
             (&self.unroller.chart, FxHashSet::from_iter((0..graph.starts).map(|start| graph.point(start))));
-        let mut sources: FxHashMap<PointId, Vec<PointId>> = FxHashMap::default();
-        for point in chart.routines[MAIN].points.clone() {
-            let targets = chart.points[point].ways.iter().filter_map(|way| way.target());
-            targets.for_each(|target| sources.entry(target).or_default().push(point));
-        }
         let (mut before, mut heads) = (BTreeSet::new(), BTreeSet::new());
         let mut pending = Vec::from_iter(starts.iter().copied());
         while let Some(point) = pending.pop() {
             if chart.routines[MAIN].entries.contains(&point) || before.len() > LONGEST_PRELUDE {
                 return None;
             }
-            for &source in sources.get(&point)? {
+            for source in chart.sources_of(point) {
                 if starts.contains(&source) {
                     return None;
                 } else if self.reads_clock(source, low) {
@@ -185,7 +160,7 @@ impl Bounds<'_> {
         }
         let graph = self.unroll_within(&Vec::from_iter(heads), &|point| before.contains(&point))?;
         let is_last = |edge: &Edge| edge.way.target().is_some_and(|target| starts.contains(&target));
-        let part = ending_with(&graph.whole(), |edge| edge.target.is_some(), is_last);
+        let part = graph.whole().ending_with(|edge| edge.target.is_some(), is_last);
         let (spent, _) = self.through(&graph, &part, EventSet::NONE, None).ok()?;
         let (most_cycles, _) = self.with_handlers(spent, graph.points(&part), EventSet::NONE).ok()?;
         Some(Prelude { graph, part, most_cycles })

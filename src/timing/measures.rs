@@ -3,10 +3,12 @@
 //! Invariant: what is remembered here is about that proof alone.
 
 use super::chart::{BYTES_PER_POINT, Chart, MAIN, PointId, RoutineId, SettingId, To, Way};
+use super::graph::Graph;
 use super::longest::{Bound, Spent, Stretch};
 use super::rates::Since;
+use super::slice::Precision;
 use super::stamps::Stamp;
-use super::unroll::{Move, Unroller};
+use super::unroll::{Move, Unroller, Vertex};
 use super::waits::{Shape, Wait};
 use crate::chip::clock::{ENTRY_CYCLES, LONGEST_WAKE_UP};
 use crate::chip::hidden::TASK_TOP;
@@ -16,16 +18,18 @@ use crate::deadline::Deadline;
 use crate::domain::TermTable;
 use crate::problem::Blame;
 use crate::proof::{Proof, Rerun};
+use crate::temporal::Queue;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeSet;
 use std::rc::Rc;
+use std::sync::Arc;
 
 const BYTES_PER_VERTEX: usize = 700;
 /// The costs of making a point and of a move; see `Engine::advance`.
 const NANOS_PER_POINT: u64 = 3000;
 pub const NANOS_PER_MOVE: u64 = 1500;
 /// What the solver may take for all the waits of one proof.
-const SOLVER_NANOS: u64 = 4_000_000_000;
+pub const SOLVER_NANOS: u64 = 4_000_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Measure {
@@ -49,6 +53,8 @@ pub(super) struct Memory {
     pub costs: FxHashMap<RoutineId, Result<u64, Blame>>,
     pub strides: FxHashMap<(RoutineId, Vec<Cell>), Option<u64>>,
     pub waits: FxHashMap<Shape, Rc<Wait>>,
+    pub lemmas: FxHashMap<Queue, Option<Arc<[bool]>>>,
+    pub queue_waits: FxHashMap<BTreeSet<PointId>, Option<Spent>>,
     pub links: FxHashMap<Link, (Stamp, Option<[Spent; 2]>)>,
 }
 
@@ -96,6 +102,13 @@ impl<'p> Bounds<'p> {
 
     pub(super) fn is_spent(&self) -> bool {
         TermTable::usage().0 > SOLVER_NANOS || self.deadline.check().is_err()
+    }
+
+    /// The runs from some points for as long as they stay among certain others, with nothing kept exact.
+    pub(super) fn unroll_within(&mut self, starts: &[PointId], is_inside: &dyn Fn(PointId) -> bool) -> Option<Graph> {
+        let is_end = |_: &Unroller, (_, target): &Move| target.is_some_and(|target| !is_inside(target.point));
+        let starts = Vec::from_iter(starts.iter().copied().map(Vertex::at));
+        self.unroller.unroll(&Precision::default(), &starts, &is_end, (self.most_vertices, self.deadline)).ok()
     }
 
     /// The interrupts that can be served.

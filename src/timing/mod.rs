@@ -17,6 +17,7 @@ mod keeper;
 mod legs;
 mod longest;
 mod measures;
+mod queues;
 mod rates;
 mod shortest;
 mod slice;

@@ -34,7 +34,7 @@ fn settle(base: u64, mut stolen: impl FnMut(u64) -> u64) -> Option<u64> {
     })
 }
 
-fn most_in(time: u64, cadence: Cadence) -> u64 {
+pub fn most_in(time: u64, cadence: Cadence) -> u64 {
     time / cadence.shortest + cadence.burst
 }
 

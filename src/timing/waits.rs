@@ -82,6 +82,11 @@ impl Bounds<'_> {
                 None => {}
             }
         }
+        if let Some(spent) = self.wait_for_queue(graph, cycle, followed) {
+            let wait = Rc::new(Wait { spent, stamp: None });
+            self.memory.waits.extend(shape.map(|shape| (shape, wait.clone())));
+            return Ok(wait);
+        }
         self.deadline.check()?;
         // The test of a loop comes last in its outermost frame.
         let places = graph.points(cycle).map(|point| &self.unroller.chart.points[point]);
