@@ -166,13 +166,22 @@ impl Bounds<'_> {
             let coarse = unroll_to(self, &is_end, &Precision { followed, ..Precision::default() }, limit)?;
             let exits = self.unroller.chart.precision(&coarse, Level::Exits, followed, stretch.observed);
             let graph = match unroll(self, &exits, (GROWTH * coarse.vertices.len()).max(SMALL_GRAPH)) {
-                // What the proof has told apart may be enough.
-                Err(Blame::Size)
-                    if !is_endless && matches!(judge(self, &coarse, followed), Wish::Nothing | Wish::FewerWaits) =>
-                {
-                    return Ok(());
+                Err(Blame::Size) => {
+                    // What the proof has told apart may be enough, or else the counts alone.
+                    let mut is_enough = |this: &mut Self, graph: &Graph| {
+                        matches!(judge(this, graph, followed), Wish::Nothing | Wish::FewerWaits)
+                    };
+                    if !is_endless && is_enough(self, &coarse) {
+                        return Ok(());
+                    }
+                    let counts = self.unroller.chart.precision(&coarse, Level::Counts, followed, stretch.observed);
+                    if counts.executed != exits.executed
+                        && unroll(self, &counts, limit).is_ok_and(|graph| is_enough(self, &graph))
+                    {
+                        return Ok(());
+                    }
+                    unroll(self, &exits, limit)?
                 }
-                Err(Blame::Size) => unroll(self, &exits, limit)?,
                 other => other?,
             };
             let (mut wish, mut size) = (judge(self, &graph, followed), graph.vertices.len());

@@ -5,7 +5,7 @@
 use super::chart::{Chart, PointId, To};
 use super::graph::{Graph, Part};
 use crate::chip::registers::SREG;
-use crate::chip::{Cell, EventSet, Instruction};
+use crate::chip::{Cell, EventSet, Instruction, Pc};
 use crate::code::liveness::touches;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -17,7 +17,9 @@ const DEEPEST_LOOP: usize = 8;
 pub enum Level {
     #[default]
     Nothing,
-    /// What decides whether a loop is left.
+    /// What decides whether a loop is left, unless a tick has a part in that.
+    Counts,
+    /// What decides whether any loop is left.
     Exits,
     Forks,
     /// And each value of that by itself.
@@ -102,6 +104,7 @@ impl Chart<'_> {
         };
         match level {
             Level::Nothing => {}
+            Level::Counts => precision.executed = self.counted_exits(graph, followed),
             Level::Exits => self.find_exits(graph, &whole, 0, &mut precision.executed),
             _ => precision.executed.extend(graph.points(&whole).filter(is_fork)),
         }
@@ -116,6 +119,28 @@ impl Chart<'_> {
                     .filter(is_fork),
             );
         }
+        self.slice(graph, precision, observed)
+    }
+
+    /// The exits into which nothing flows that a tick writes. The others end waits, which no unrolling does away with.
+    fn counted_exits(&self, graph: &Graph, followed: EventSet) -> FxHashSet<PointId> {
+        let (mut exits, mut places) = (FxHashSet::default(), FxHashMap::<Pc, FxHashSet<PointId>>::default());
+        self.find_exits(graph, &graph.whole(), 0, &mut exits);
+        exits.into_iter().for_each(|exit| _ = places.entry(self.points[exit].pc).or_default().insert(exit));
+        let handlers = self.cutting_in(graph.points(&graph.whole())).into_iter().map(|routine| self.handler(routine));
+        let ticks = handlers.filter(|handler| handler.event.has_period() && !followed.contains(handler.event));
+        let clocks: FxHashSet<Cell> =
+            ticks.flat_map(|tick| &tick.writes).map(|&(cell, _)| cell).filter(|cell| cell.is_sram()).collect();
+        let is_counted = |executed: &FxHashSet<PointId>| {
+            let own = self.slice(graph, Precision { executed: executed.clone(), ..Precision::default() }, &[]);
+            own.needs.values().flat_map(|needs| &needs.cells).all(|cell| !clocks.contains(cell))
+        };
+        places.into_values().filter(|exits| clocks.is_empty() || is_counted(exits)).flatten().collect()
+    }
+
+    /// Adds all that flows into the points that are executed, and into what is observed.
+    fn slice<'p>(&self, graph: &Graph, mut precision: Precision<'p>, observed: &[Cell]) -> Precision<'p> {
+        let whole = graph.whole();
         // Each step between two points, with whether it goes into or out of a handler.
         let step = |edge: &super::graph::Edge| {
             Some((
