@@ -199,8 +199,13 @@ fn what_takes_a_lesson_of_its_own_is_proved() {
         OCR1A = level; level += by; if (level <= 0 || level >= 255) by = -by; } }";
     let rewriting = "volatile int32_t left = -1; ISR(INT0_vect) { PORTB = left > 0; }
         int main(void) { EIMSK = 1; sei(); for (;;) left = -1; }";
+    let spreading = "volatile uint8_t ticks, flags, kept[300]; ISR(TIMER0_OVF_vect) { ticks++, flags = 1; }
+        #define TEN(at) kept[at] = kept[at + 1] = kept[at + 2] = kept[at + 3] = kept[at + 4] = ticks, \\
+            kept[at + 5] = kept[at + 6] = kept[at + 7] = kept[at + 8] = kept[at + 9] = ticks;
+        #define FIFTY(at) TEN(at) TEN(at + 10) TEN(at + 20) TEN(at + 30) TEN(at + 40)
+        int main(void) { TCCR0B = 3, TIMSK0 = 1; sei(); for (;;) { FIFTY(0) FIFTY(50) FIFTY(100) flags = 0; } }";
     let scaling = fs::read_to_string(Path::new(ROOT).join("tests/cases/scaled_index.c")).unwrap();
-    for source in [format!("{ticking} {fading}"), rewriting.to_owned(), scaling] {
+    for source in [format!("{ticking} {fading}"), rewriting.to_owned(), spreading.to_owned(), scaling] {
         verify_source(&source, "-Os -DBUG=0", "1m").expect(0);
     }
 }

@@ -7,6 +7,8 @@ use crate::spec::Strict;
 use crate::strict::derivations::{Derivation, Derivations};
 use crate::strict::shadow::{Sentinel, Shared};
 use crate::strict::step::{Log, Step};
+use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 
 /// A join tells so many sources of one holder apart.
 const MOST_SOURCES: usize = 4;
@@ -25,20 +27,37 @@ struct Copied {
 #[derive(Clone, Default)]
 pub struct LostUpdate {
     copies: Derivations<Copied>,
-    /// There have been too many to follow, so any store may be one.
-    is_swamped: bool,
+    /// The cells of which there have been too many copies to follow, so that any store to them may be one.
+    swamped: BTreeSet<Cell>,
+}
+
+fn cells(copy: &Derivation<Copied>) -> RangeInclusive<u16> {
+    copy.source.0..=copy.state.last.0
+}
+
+fn is_among(swamped: &BTreeSet<Cell>, copy: &Derivation<Copied>) -> bool {
+    cells(copy).all(|cell| swamped.contains(&Cell(cell)))
+}
+
+impl LostUpdate {
+    /// Gives up on the cells with the most copies, until those that are left are few enough.
+    fn drain(&mut self) {
+        self.copies.0.retain(|copy| !is_among(&self.swamped, copy));
+        while self.copies.0.len() > MOST_COPIES {
+            let kin =
+                |copy: &&Derivation<Copied>| self.copies.0.iter().filter(|other| other.source == copy.source).count();
+            self.swamped.extend(self.copies.0.iter().max_by_key(kin).into_iter().flat_map(cells).map(Cell));
+            self.copies.0.retain(|copy| !is_among(&self.swamped, copy));
+        }
+    }
 }
 
 impl Sentinel for LostUpdate {
     #[inline]
     fn watch(&mut self, step: &Step, _: &Shared, log: &mut Log) {
-        if self.is_swamped {
-            if step.stored().is_some() && step.addresses.iter().any(|&cell| step.is_shared(cell)) {
-                log.doubt(Strict::LostUpdate, step);
-            }
-            return;
+        if step.stored().is_some() && step.addresses.iter().any(|cell| self.swamped.contains(cell)) {
+            log.doubt(Strict::LostUpdate, step);
         }
-        let cells = |copy: &Derivation<Copied>| copy.source.0..=copy.state.last.0;
         if let Some(handlers) = step.interference {
             let fresh = self.copies.0.iter_mut().filter(|copy| copy.state.stale_by.is_none());
             let changed = fresh.filter(|copy| cells(copy).any(|cell| handlers.changes(Cell(cell))));
@@ -86,17 +105,14 @@ impl Sentinel for LostUpdate {
         let covers = |own: Derivation<Copied>, new: Derivation<Copied>| {
             own.source <= new.source && own.state.last >= new.state.last && own.state.stale_by >= new.state.stale_by
         };
-        if self.is_swamped || other.is_swamped || self.copies.0.len().max(other.copies.0.len()) > MOST_COPIES {
-            self.copies.0.clear();
-            return !std::mem::replace(&mut self.is_swamped, true);
-        }
-        let mut has_grown = false;
+        let (mut has_grown, swamped) = (false, self.swamped.len());
+        self.swamped.extend(&other.swamped);
         for own in self.copies.0.iter_mut().filter(|own| own.state.is_certain && !other.copies.0.contains(own)) {
             (own.state.is_certain, has_grown) = (false, true);
         }
         for &(mut new) in &other.copies.0 {
             new.state.is_certain = false;
-            if self.copies.of(new.holder).any(|own| covers(own, new)) {
+            if is_among(&self.swamped, &new) || self.copies.of(new.holder).any(|own| covers(own, new)) {
                 continue;
             }
             if self.copies.of(new.holder).count() >= MOST_SOURCES {
@@ -112,6 +128,7 @@ impl Sentinel for LostUpdate {
             self.copies.0.retain(|&own| own.holder != new.holder || !covers(new, own));
             has_grown |= self.copies.add(new);
         }
-        has_grown
+        self.drain();
+        has_grown || self.swamped.len() > swamped
     }
 }
