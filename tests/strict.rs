@@ -167,9 +167,14 @@ fn a_local_is_held_to_its_own_bounds() {
     let fill = "__attribute__((noinline, noclone)) void fill(char *to, int count) { while (count--) *to++ = 1; }";
     let handed_on = "char a[8], b[8], c[8]; fill(a, 8); fill(c, 8); fill(b, 8 + (PINB & 1));";
     let indexed = "char a[8], b[8], c[8]; int at = 8 * (PINB & 1); a[0] = b[at] = c[0] = 1;";
-    for (body, level) in
-        [(handed_on, "-Os"), (handed_on, "-O2 -gdwarf-4"), (indexed, "-O0"), (indexed, "-O0 -gdwarf-2")]
-    {
+    let choosing = format!("{indexed} fill(PINB & 2 ? a : c, 8);");
+    for (body, level) in [
+        (handed_on, "-Os"),
+        (handed_on, "-O2 -gdwarf-4"),
+        (indexed, "-O0"),
+        (indexed, "-O0 -gdwarf-2"),
+        (&choosing, "-O0"),
+    ] {
         let check = |body: &str| {
             let source = format!("{fill} int main(void) {{ {body} for (;;) {{}} }}");
             strict_check(&verify_source(&source, level, "1m"), "out-of-bounds")

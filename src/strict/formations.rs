@@ -85,7 +85,11 @@ impl Function<'_> {
         let mut formation = Formation { pc: self.code[start], uses: Vec::new(), is_indexed, steps_back: false };
         // The one that has changed last comes last.
         let mut holders = vec![first];
+        let mut resumes_at = self.code[start];
         for (position, &pc) in self.code.iter().enumerate().skip(start + 1) {
+            if pc < resumes_at {
+                continue;
+            }
             let held = |low: u8| holders.iter().find(|own| own.low == low).map(|own| own.offset);
             let (instruction, mut made) = (self.program.at(pc), None);
             match (instruction, self.addition(position, |low| held(low).is_some())) {
@@ -106,6 +110,11 @@ impl Function<'_> {
                     formation
                         .uses
                         .extend(offset.into_iter().flat_map(|offset| [offset, offset.wrapping_add(displacement)]));
+                }
+                // The first arm of `?:` goes on after the second.
+                (Jump { target, .. }, _) if target > pc && formation.uses.is_empty() => {
+                    resumes_at = target;
+                    continue;
                 }
                 _ if instruction.is_call() => {
                     formation.uses.extend(holders.last().filter(|_| formation.uses.is_empty()).map(|last| last.offset));
