@@ -47,7 +47,8 @@ impl Bounds<'_> {
         let (cycle, chart) = (graph.whole().among(graph.whole().vertices), &self.unroller.chart);
         let handlers = chart.cutting_in(points.iter().copied());
         let events = BTreeSet::from_iter(handlers.iter().map(|&routine| chart.event(routine)));
-        let spent = events.into_iter().find_map(|event| {
+        // The watchdog's interrupt is turned off by hardware too.
+        let spent = events.into_iter().filter(|&event| event != Event::WDT).find_map(|event| {
             let own =
                 Vec::from_iter(handlers.iter().copied().filter(|&routine| self.unroller.chart.event(routine) == event));
             let mut queues = self.queues_of(&graph, &cycle, &own).into_iter();
