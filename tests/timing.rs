@@ -195,6 +195,23 @@ fn a_handler_may_restart_and_a_loop_is_blamed_before_a_fault() {
 }
 
 #[test]
+#[ignore = "needs avr-gcc"]
+fn figures_that_hold_only_until_a_check_fails_say_so() {
+    let folder = folder_with(&[]);
+    let source = "#include <avr/interrupt.h>
+        #include <util/delay_basic.h>
+        ISR(INT0_vect) { if (PINB & 1) { _delay_loop_2(1000); *(volatile char *)0x1000 = 1; } }
+        int main(void) { EIMSK = 1; sei(); for (;;) {} }";
+    fs::write(folder.path().join("a.c"), source).unwrap();
+    build(folder.path(), &folder.path().join("a.c"), &["-Os", "-g"]);
+    let timing =
+        run_in(&folder, ["timing", "a.elf", "--format", "json"]).expect(3).json()["images"][0]["timing"].clone();
+    // The way to the fault counts too.
+    assert!((4000..4100).contains(&timing["handlers"][0]["cycles"].as_u64().unwrap()), "{timing}");
+    assert!(timing["reason"].as_str().unwrap().contains("only until a built-in check fails"), "{timing}");
+}
+
+#[test]
 fn a_timed_trace_is_of_version_2_and_replays_to_the_cycle() {
     let folder = folder_with(&["pump.elf", "pump.toml"]);
     run_in(&folder, ["verify", "pump.elf", "--traces", "."]).expect(0);

@@ -73,6 +73,9 @@ pub struct Prover<'p> {
     pub inspector: Option<Inspector<'p>>,
     /// Whether it keeps the proof of the first goal, which then has every call spelt out.
     keeps_proof: bool,
+    /// Whether a proof that does not rule out faults will do if no other is found, and whether it has come to that.
+    pub may_settle: bool,
+    has_settled: bool,
     pub kept: Option<(Proof, Sets)>,
     /// Whoever needs every step gets a proof without summaries of functions, once those have served to learn with.
     spells_out: bool,
@@ -113,6 +116,8 @@ impl<'p> Prover<'p> {
             tries_calm: false,
             inspector: None,
             keeps_proof: false,
+            may_settle: false,
+            has_settled: false,
             kept: None,
             spells_out: false,
         }
@@ -170,7 +175,8 @@ impl<'p> Prover<'p> {
         while cost(run) < end {
             let is_hopeless =
                 run.watched.iter().all(|watched| watched.alarm.is_some() || !self.is_active(watched.goal));
-            if is_hopeless || run.first_fault.is_some_and(|steps| run.steps > 2 * steps + GRACE_STEPS) {
+            let is_overdue = run.first_fault.is_some_and(|steps| run.steps > 2 * steps + GRACE_STEPS);
+            if (is_hopeless || is_overdue) && !self.has_settled {
                 return Ok(Pursuit::Abandoned);
             }
             if analysis.bytes() + run.m.bytes() + held_by_summaries > self.max_bytes {
@@ -194,7 +200,7 @@ impl<'p> Prover<'p> {
     fn conclude(&mut self, run: &mut Run, mut analysis: Analysis) -> Result<(), OutOfTime> {
         let depth = (!run.may_overflow).then_some(RAMEND.saturating_sub(run.lowest_sp));
         let is_new_bound = depth.is_some_and(|depth| self.stack_bound.is_none_or(|bound| depth < bound));
-        if !is_new_bound && run.watched.iter().all(|watched| watched.alarm.is_some()) {
+        if !is_new_bound && !self.has_settled && run.watched.iter().all(|watched| watched.alarm.is_some()) {
             return Ok(());
         }
         let (calmed, proof) = (analysis.calmed.take().unwrap_or_default(), run.proof(analysis));
@@ -218,7 +224,7 @@ impl<'p> Prover<'p> {
             let holds = self.problem.goals[watched.goal].safety.as_ref().is_some_and(|safety| !safety.wants_violation);
             self.report(watched.goal, holds);
         }
-        if self.keeps_proof && proof.monitors.contains(&(0, true)) {
+        if self.keeps_proof && (self.has_settled || proof.monitors.contains(&(0, true))) {
             self.kept = Some((proof, run.m.sets.clone()));
         }
         Ok(())
@@ -250,10 +256,11 @@ impl<'p> Prover<'p> {
         }
         let is_beyond_help = matches!(stuck, Some((Obstacle::Memory | Obstacle::Explosion(..), _)));
         let (tracking, has_learnt) = (&mut run.m.tracking, self.has_learnt.take());
-        if open.is_empty()
-            || is_beyond_help
-            || !has_learnt.unwrap_or_else(|| tracking.learn_from_alarms(&alarms, run.m.program, &run.flow))
-        {
+        let has_learnt = !(open.is_empty() || is_beyond_help || self.has_settled)
+            && has_learnt.unwrap_or_else(|| tracking.learn_from_alarms(&alarms, run.m.program, &run.flow));
+        let settles = !has_learnt && !open.is_empty() && stuck.is_none() && std::mem::take(&mut self.may_settle);
+        self.has_settled |= settles;
+        if !has_learnt && !settles {
             // Those beyond the number of monitors get their turn now.
             self.goals.retain(|&goal| run.watched.iter().all(|watched| watched.goal != goal));
             return;

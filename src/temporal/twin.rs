@@ -37,6 +37,8 @@ impl Stance {
 /// What one outcome of some steps has done.
 #[derive(Clone, Default)]
 pub struct Notes {
+    /// A built-in check has stopped the run.
+    pub has_failed: bool,
     pub stalls: EventSet,
     pub progress: EventSet,
     /// The events whose wait has been started afresh, or whose flag has been cleared.

@@ -6,7 +6,7 @@ use super::shadow::{Place, Shadow};
 use super::twin::{Notes, Stance, Twin};
 use crate::chip::hidden::{ASLEEP, SHIELDED, STATUS, WORLD};
 use crate::chip::registers::I;
-use crate::chip::{self, Cell, Instruction, Machine, Outlook, Pc, interrupts};
+use crate::chip::{self, Cell, Instruction, Machine, Outlook, Pc, Stop, interrupts};
 use crate::proof::{Body, Handler, Hint, Node};
 use crate::sets::SetId;
 use std::sync::Arc;
@@ -181,7 +181,8 @@ impl Twin<'_> {
             chip::end_handler(self, program);
             return Some(Target::Return);
         }
-        if chip::run_instruction(self, program).is_err() {
+        if let Err(stop) = chip::run_instruction(self, program) {
+            self.notes.has_failed = matches!(stop, Stop::Fault(_));
             return Some(Target::Lost);
         }
         if routine.entry_sp.is_some() && self.pc() == Pc::RESET {

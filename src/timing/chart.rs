@@ -33,14 +33,16 @@ pub enum To {
     Return,
     /// From a handler to the reset vector.
     Restart,
-    /// A fault, or something else that takes no known time.
+    /// A built-in check fails, which ends the run and whatever is being measured.
+    Stop,
+    /// Something that takes no known time.
     Lost,
 }
 
 impl To {
     /// Whether the run goes on somewhere that the chart does not say.
     pub fn is_astray(self) -> bool {
-        matches!(self, Self::Restart | Self::Lost)
+        matches!(self, Self::Restart | Self::Stop | Self::Lost)
     }
 }
 
@@ -186,6 +188,7 @@ impl<'p> Visitor<'p> for Surveyor<'_, 'p> {
             Target::Asleep { .. } => To::Point(self.points.len() - 1),
             Target::Return => To::Return,
             Target::Restart => To::Restart,
+            Target::Lost if twin.notes.has_failed => To::Stop,
             Target::Lost => To::Lost,
         };
         self.add_way(twin, to);

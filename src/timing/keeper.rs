@@ -38,6 +38,9 @@ pub struct Timekeeper<'p> {
     pub is_timeless: bool,
     /// And that no run fails a check.
     pub rules_out_stops: bool,
+    /// Whether bounds will do that hold only until a check fails, and what has kept the last from holding for good.
+    may_settle: bool,
+    doubt: Option<Obstacle>,
 }
 
 enum Attempt<T> {
@@ -72,6 +75,8 @@ impl<'p> Timekeeper<'p> {
             effort,
             is_timeless,
             rules_out_stops,
+            may_settle: false,
+            doubt: None,
         }
     }
 
@@ -95,6 +100,7 @@ impl<'p> Timekeeper<'p> {
         let problem = Problem { program: &program, formulas: &formulas, goals: &goals, ..*outer };
         let (mut prover, all) =
             (Prover::new(&problem, self.max_bytes / 2).keeping_proof(), Vec::from_iter(0..goals.len()));
+        prover.may_settle = self.may_settle;
         for _ in 0..self.budget.div_ceil(SLICE) {
             if !prover.can_advance(&all) || (prover.kept.is_none() && !prover.can_advance(&[ANCHOR])) {
                 break;
@@ -107,6 +113,8 @@ impl<'p> Timekeeper<'p> {
             let obstacle = prover.obstacle(ANCHOR).unwrap_or(Obstacle::Memory);
             return Ok(if prover.can_advance(&[ANCHOR]) { Attempt::Unfinished } else { Attempt::Stuck(obstacle) });
         };
+        let has_faults = !proof.monitors.contains(&(ANCHOR, true));
+        self.doubt = has_faults.then(|| prover.obstacle(ANCHOR).unwrap_or(Obstacle::Internal));
         let proved =
             prover.take_findings().into_iter().filter_map(|finding| Some(safe[finding.goal.checked_sub(1)?])).collect();
         let (has_more, mut arithmetic) = (prover.can_advance(&all), Arithmetic::default());
@@ -187,19 +195,18 @@ impl<'p> Timekeeper<'p> {
     }
 }
 
-/// Does some work with the bounds of a program, however long its proof takes.
-pub fn with_bounds<T>(
-    problem: &Problem,
-    mut work: impl FnMut(&mut Bounds) -> T,
-) -> Result<Result<T, Obstacle>, OutOfTime> {
-    let mut keeper = Timekeeper { budget: u64::MAX / GROWTH, ..Timekeeper::new(problem, problem.max_bytes) };
+/// Does some work with the bounds of a program, however long its proof takes. Returns what stands in the way of proving
+/// the built-in checks, if anything does. The work may have been done even then, on the runs up to a failed check.
+pub fn with_bounds(problem: &Problem, mut work: impl FnMut(&mut Bounds)) -> Option<Obstacle> {
+    let keeper = Timekeeper::new(problem, problem.max_bytes);
+    let mut keeper = Timekeeper { budget: u64::MAX / GROWTH, may_settle: true, ..keeper };
     // An overrun bears on no bound.
     (keeper.hopes.keeps_up, keeper.goals) = (false, Vec::new());
     loop {
-        match keeper.attempt(&mut work)? {
-            Attempt::Done(result, ..) => return Ok(Ok(result)),
-            Attempt::Stuck(obstacle) => return Ok(Err(obstacle)),
-            Attempt::Dashed(_) | Attempt::Unfinished => {}
+        match keeper.attempt(&mut work) {
+            Ok(Attempt::Done(..)) | Err(OutOfTime) => return keeper.doubt,
+            Ok(Attempt::Stuck(obstacle)) => return keeper.doubt.or(Some(obstacle)),
+            Ok(Attempt::Dashed(_) | Attempt::Unfinished) => {}
         }
     }
 }

@@ -208,7 +208,7 @@ impl<'p> Unroller<'p> {
                     |cell| m.members(cell).intersection(chart.members(chart.set_at(point, cell))) != ByteSet::EMPTY;
                 chart.points[point].pc == m.pc && changed.all(meets)
             }
-            (Some(Target::Return), To::Return) | (_, To::Restart | To::Lost) => true,
+            (Some(Target::Return), To::Return) | (_, To::Restart | To::Stop | To::Lost) => true,
             _ => false,
         }
     }

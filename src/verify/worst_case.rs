@@ -18,7 +18,7 @@ pub struct TimingResult {
     pub clock: Clock,
     pub assumptions: Vec<String>,
     pub cases: Vec<WorstCase>,
-    /// Why there is no proof, so that even the list of handlers may lack some.
+    /// Why the built-in checks have no proof. Then the bounds, if there are any, hold only until one fails.
     pub reason: Option<String>,
 }
 
@@ -38,7 +38,7 @@ pub struct WorstCase {
 
 impl TimingResult {
     pub fn is_bounded(&self) -> bool {
-        self.cases.iter().all(|case| case.bound.is_ok())
+        self.reason.is_none() && self.cases.iter().all(|case| case.bound.is_ok())
     }
 }
 
@@ -97,17 +97,20 @@ pub fn measure_timing(
     let (functions, mut program) = (names.iter().map(entry).collect::<Result<Vec<Pc>>>()?, program(image));
     program.rules = questions.rules();
     let (floors, mut findings) = (meter::floors(&program, &functions, &settings.deadline), Findings::default());
-    let outcome =
+    let obstacle =
         with_bounds(&settings.problem(&program, questions, &[]), |bounds| findings.gather(bounds, &functions, &floors));
-    let reason = findings.bounds.is_empty().then(|| {
-        let end = if outcome.is_ok() { End::NothingLeft } else { End::at(&settings.deadline) };
-        let obstacles = Vec::from_iter(outcome.ok().and_then(Result::err));
+    let has_proof = !findings.bounds.is_empty();
+    let reason = (obstacle.is_some() || !has_proof).then(|| {
+        let end = if obstacle.is_some() { End::NothingLeft } else { End::at(&settings.deadline) };
         let cause = if end == End::OutOfTime {
             "the time ran out".to_owned()
         } else {
-            reason::explain(image, Some(&clock), settings, end, obstacles, Default::default())
+            reason::explain(image, Some(&clock), settings, end, Vec::from_iter(obstacle), Default::default())
         };
-        format!("the built-in checks, on whose proof the bounds rest, could not be proved: {cause}")
+        match has_proof {
+            true => format!("the figures hold only until a built-in check fails, which is not ruled out: {cause}"),
+            false => format!("the built-in checks, on whose proof the bounds rest, could not be proved: {cause}"),
+        }
     });
     let unproved =
         floors.keys().copied().chain(functions.iter().map(|&pc| Measure::Function(pc))).chain([Measure::InterruptsOff]);
@@ -130,7 +133,7 @@ pub fn measure_timing(
         let bound = match found {
             Ok(bound) if bound.ticks < reached => Err((reason::INTERNAL.to_owned(), None)),
             Ok(bound) => Ok((bound.ticks, bound.own.saturating_mul(bound.ticks / bound.cycles.max(1)))),
-            Err(Blame::OutOfTime) if reason.is_some() => Err(("there is no proof".to_owned(), None)),
+            Err(Blame::OutOfTime) if !has_proof => Err(("there is no proof".to_owned(), None)),
             Err(blame) => Err((
                 reason::unbounded(image, Some(&clock), blame),
                 if let Blame::Loop(pc) = blame { Some(locate(image, pc)) } else { None },
