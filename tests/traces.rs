@@ -3,7 +3,7 @@
 mod common;
 
 use common::{files_in, folder_with, hex, run, run_in};
-use serde_json::Value;
+use serde_json::{Value, json};
 use std::fs;
 
 #[test]
@@ -65,5 +65,34 @@ fn a_trace_under_assumed_inputs_shows_what_was_read_and_replays_without_the_spec
         damaged["sensors"]["constraints"][0][0][field] = value;
         fs::write(&path, damaged.to_string()).unwrap();
         run_in(&folder, ["replay", "adc.hex", "adc.idle.json"]).expect(2);
+    }
+}
+
+#[test]
+fn a_fault_after_billions_of_rounds_is_found_and_its_skip_is_checked_again_on_replay() {
+    let folder = folder_with(&[]);
+    // It clears r24 to r27, counts them up until the top one is 0xb2, and sets PORTB.0.
+    let words = [0x2411, 0x2788, 0x2799, 0x01DC, 0x9601, 0x1DA1, 0x1DB1, 0x3BB2, 0xF7D9, 0x9A28, 0xCFFF];
+    fs::write(folder.path().join("late.hex"), hex(&[(0, &words)])).unwrap();
+    fs::write(folder.path().join("late.toml"), "[[property]]\nname = 'never'\nformula = 'AG !PORTB.0'").unwrap();
+    let report = run_in(&folder, ["verify", "late.hex", "--no-checks", "--format=json", "--traces", "."]).expect(1);
+    assert_eq!(report.json()["images"][0]["properties"][0]["trace"]["steps"], 4 + 5 * 0xB200_0000u64 + 1);
+    let replayed = run_in(&folder, ["replay", "late.hex", "late.never.json"]).expect(0).stdout;
+    assert!(replayed.contains("rounds that are alike") && replayed.contains("PORTB.0: 0 -> 1"), "{replayed}");
+
+    let saved: Value = serde_json::from_slice(&fs::read(folder.path().join("late.never.json")).unwrap()).unwrap();
+    assert_eq!(saved["version"], 3);
+    for (field, value, message) in [
+        ("counts", json!([[24, 4, 77]]), "edited"),
+        ("counts", json!([[2303, 4, 1]]), "outside memory"),
+        ("stale", json!([[27, 255]]), "edited"),
+        ("period", json!(0), "skips"),
+        ("at", json!(u64::MAX), "skips"),
+    ] {
+        let mut edited = saved.clone();
+        edited["skips"][0][field] = value;
+        fs::write(folder.path().join("edited.json"), edited.to_string()).unwrap();
+        let error = run_in(&folder, ["replay", "late.hex", "edited.json"]).expect(2).stderr;
+        assert!(error.contains(message), "{field}: {error}");
     }
 }

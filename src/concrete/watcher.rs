@@ -2,9 +2,9 @@
 //!
 //! Invariant: a violation is reported only when it is certain, and only for a state that the model knows.
 
-use super::Player;
 use super::core::{Core, Oracle, RunValue, Stops};
 use super::stopwatch::{Lapse, Stopwatch};
+use super::{Player, Skipper};
 use crate::chip::{Machine, Pc, Stop, hidden};
 use crate::deadline::OutOfTime;
 use crate::domain::{Ternary, Value};
@@ -106,6 +106,10 @@ impl Watcher {
         FxBuildHasher.hash_one((&self.memories, &self.seen))
     }
 
+    pub fn remembers_as(&self, other: &Self) -> bool {
+        self.memories == other.memories
+    }
+
     /// Looks at the present state and calls `violated` for each goal whose monitor it violates.
     pub fn observe<B: RunValue, O: Oracle>(
         &mut self,
@@ -158,18 +162,25 @@ impl Watcher {
         let (observed, mut core) =
             (Observed::new(problem, [goal]), Core::<B, Player>::new(problem.program, script, Player::new(script)));
         let (mut watcher, mut is_violated) = (Self::new(problem, &[goal], &observed, &mut core), false);
-        let (stops, mut left) = (Self::stops(&observed), script.steps);
+        let (stops, mut taken) = (Self::stops(&observed), 0);
         loop {
             if core.take_touched() || watcher.has_moved(&observed, core.pc()) {
                 watcher.observe(problem, &observed, &mut core, |_| is_violated = true);
             }
-            if is_violated || core.has_guessed || left == 0 {
-                break;
+            if is_violated || core.has_guessed || taken >= script.steps {
+                return Ok(is_violated.then_some(taken));
             }
-            let steps = core.burst(problem.program, watcher.burst_limit(left), &stops).steps;
-            problem.deadline.poll_span(left - steps, steps)?;
-            left -= steps;
+            if let Some(skip) = script.skip_at(taken) {
+                let (program, monitors) = (problem.program, Some((problem, &observed, &watcher)));
+                if !(Skipper { program, monitors, deadline: problem.deadline }).follow(&mut core, skip, |_, _| {})? {
+                    return Ok(None);
+                }
+                taken += skip.steps();
+                continue;
+            }
+            let steps = core.burst(problem.program, watcher.burst_limit(script.steps_ahead(taken)), &stops).steps;
+            problem.deadline.poll_span(taken, steps)?;
+            taken += steps;
         }
-        Ok(is_violated.then_some(script.steps - left))
     }
 }

@@ -5,6 +5,7 @@
 
 mod byte_set;
 mod circuit;
+mod drifting;
 mod interner;
 mod lanes;
 mod odometer;
@@ -16,6 +17,7 @@ mod traced;
 
 pub use byte_set::ByteSet;
 pub use circuit::{Term, TermTable, Terms};
+pub use drifting::{Drifting, FOR_EVER, Line, MOST_WORD_BYTES, Rounds};
 pub use interner::Hash;
 pub use lanes::{LANES, LaneSet, Lanes};
 pub use odometer::Odometer;

@@ -7,7 +7,7 @@ mod observed;
 mod script;
 
 pub use observed::Observed;
-pub use script::{Answer, Repeat, Scheduled, Script, Site, Source};
+pub use script::{Answer, Count, Drift, Repeat, Scheduled, Script, Site, Skip, Source};
 
 use crate::chip::{Cell, Event, Pc, Program, Unmodelled};
 use crate::code::Stretch;

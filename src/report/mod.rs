@@ -8,6 +8,7 @@ pub mod junit;
 pub mod sarif;
 pub mod saved;
 mod saved_sensors;
+mod saved_skips;
 pub mod stack;
 pub mod text;
 pub mod timing;

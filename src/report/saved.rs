@@ -3,6 +3,7 @@
 //! Invariant: a file of any released version is read whole. It names registers and events, never internal numbers.
 
 use super::saved_sensors::SavedSensors;
+use super::saved_skips::SavedSkip;
 use crate::chip::registers::Register;
 use crate::chip::{
     Assumption, Boot, CELL_COUNT, Cell, Check, Clock, Destination, Event, Move, Pc, Question, RAMEND, Revision, Room,
@@ -16,9 +17,11 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 const FORMAT: &str = "avr-tvar-trace";
-/// A trace with a clock has the later version, since its schedule counts cycles.
+/// A trace with a clock has a later version, since its schedule counts cycles.
 const UNTIMED_VERSION: u32 = 1;
 const TIMED_VERSION: u32 = 2;
+/// A reader of the first version would take every step that such a trace skips.
+const SKIPPING_VERSION: u32 = 3;
 
 #[derive(Deserialize)]
 struct Header {
@@ -72,6 +75,8 @@ pub struct SavedTrace {
     answers: Vec<Answers>,
     /// The chances that go by, the event that then comes, and how often this repeats.
     schedule: Vec<(u64, String, u64)>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    skips: Vec<SavedSkip>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -243,7 +248,11 @@ impl SavedTrace {
             |repeat: &Repeat<Scheduled>| (repeat.item.after, repeat.item.event.name().to_owned(), repeat.times);
         Self {
             format: FORMAT.to_owned(),
-            version: if rules.clock.is_some() { TIMED_VERSION } else { UNTIMED_VERSION },
+            version: match (&rules.clock, &script.skips[..]) {
+                (Some(_), _) => TIMED_VERSION,
+                (None, []) => UNTIMED_VERSION,
+                (None, _) => SKIPPING_VERSION,
+            },
             clock: rules.clock.as_ref().zip(story.time).map(|(clock, end)| SavedClock {
                 hertz: clock.hertz,
                 min_intervals: clock
@@ -282,6 +291,7 @@ impl SavedTrace {
             power_on: script.power_on.iter().map(|(cell, answer)| (cell.0, answer.value, answer.matters)).collect(),
             answers: script.answers.iter().map(answers).collect(),
             schedule: script.schedule.iter().map(scheduled).collect(),
+            skips: script.skips.iter().map(SavedSkip::new).collect(),
         }
     }
 
@@ -296,8 +306,8 @@ impl SavedTrace {
             "this is not a saved trace; `verify --traces DIR` writes them"
         );
         ensure!(
-            matches!(header.version, Some(UNTIMED_VERSION | TIMED_VERSION)),
-            "this trace has format version {}, and this avr-tvar reads versions {UNTIMED_VERSION} and {TIMED_VERSION}",
+            matches!(header.version, Some(UNTIMED_VERSION..=SKIPPING_VERSION)),
+            "this trace has format version {}, and this avr-tvar reads versions {UNTIMED_VERSION} to {SKIPPING_VERSION}",
             header.version.unwrap_or(0)
         );
         serde_json::from_str(text).context("the trace is damaged")
@@ -352,6 +362,12 @@ impl SavedTrace {
         for (after, name, times) in &self.schedule {
             script.schedule.push(Repeat { item: Scheduled { after: *after, event: event(name)? }, times: *times });
         }
+        script.skips = self.skips.iter().map(SavedSkip::skip).collect::<Result<_>>()?;
+        ensure!(
+            script.skips.is_empty() != (self.version == SKIPPING_VERSION),
+            "only a trace of version {SKIPPING_VERSION} has skips, and each does"
+        );
+        ensure!(script.completes_its_skips(), "the skips are out of order, or go beyond the end");
         let ending = match (self.ending.as_str(), self.loop_start) {
             ("reached", _) => Ending::Reached,
             ("no-return", _) => Ending::NoReturn,

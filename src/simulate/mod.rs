@@ -2,12 +2,14 @@
 //!
 //! Short runs in random styles branch off from the places where something new was seen. Marathons with steady inputs
 //! and an extreme schedule get through long delays and make wide counters wrap. Where chance gets no further,
-//! a solver steers.
+//! a solver steers, and voyages skip what would take weeks.
 //!
 //! Invariant: the search is a fixed sequence of runs, so what it finds first does not depend on how it is paused.
 
+mod drift;
 mod patrols;
 mod steering;
+mod voyage;
 
 pub use patrols::Sighting;
 
@@ -24,6 +26,7 @@ use rustc_hash::FxHashSet;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use steering::Steering;
+use voyage::Voyages;
 
 /// The costs of a step, of starting a burst of them, and of running one monitor; see `Engine::advance`.
 const NANOS_PER_STEP: u64 = 4;
@@ -91,12 +94,15 @@ pub struct Simulator<'p> {
     /// How many addresses have been visited.
     reached: usize,
     steering: Steering,
+    voyages: Voyages<'p>,
     patrols: Option<Patrols<'p>>,
     /// The addresses that are new, or that the goals can see.
     stops: Box<Stops>,
     /// The addresses at which an interrupt could tear a value, each with the newest run that was kept before it.
     races: Vec<(Pc, usize)>,
     ambush: Option<Pc>,
+    /// A run ends on getting there.
+    buoy: Option<Pc>,
     bursts: u64,
     monitor_steps: u64,
     sights: FxHashSet<u64>,
@@ -128,10 +134,12 @@ impl<'p> Simulator<'p> {
             visited: Vec::new(),
             reached: 0,
             steering: Steering::default(),
+            voyages: Voyages::default(),
             patrols: None,
             stops: Box::new([true; _]),
             races: Vec::new(),
             ambush: None,
+            buoy: None,
             bursts: 0,
             monitor_steps: 0,
             sights: FxHashSet::default(),
@@ -167,6 +175,7 @@ impl<'p> Simulator<'p> {
             + NANOS_PER_BURST * self.bursts
             + NANOS_PER_MONITOR_STEP * self.monitor_steps
             + self.steering.nanos
+            + self.voyages.nanos
             + self.patrols.as_ref().map_or(0, |patrols| patrols.nanos)
     }
 
@@ -266,7 +275,7 @@ impl<'p> Simulator<'p> {
                 run.core.oracle.script.steps = before + taken;
                 self.inspect(run)?;
             }
-            if taken == steps || run.core.stop().is_some() {
+            if taken == steps || run.core.stop().is_some() || (self.buoy == Some(pc) && taken > 0) {
                 run.core.oracle.script.steps = before + taken;
                 let (nanos, leapt) = run.core.timing.as_mut().map_or((0, 0), |timing| timing.take_work());
                 (self.timing_nanos, self.leapt_steps) = (self.timing_nanos + nanos, leapt.min(taken));
@@ -287,7 +296,7 @@ impl<'p> Simulator<'p> {
         let (program, pc) = (self.problem.program, run.core.pc());
         let is_new = !std::mem::replace(&mut self.visited[pc.index()], true);
         self.reached += usize::from(is_new);
-        self.stops[pc.index()] = self.observed.class(pc) != 0 || self.ambush == Some(pc);
+        self.stops[pc.index()] = self.observed.class(pc) != 0 || [self.ambush, self.buoy].contains(&Some(pc));
         if self.ambush == Some(pc) && self.rng.bool() {
             run.core.oracle.hurry(&mut run.core.quiet);
         }
@@ -320,11 +329,12 @@ impl<'p> Simulator<'p> {
         Ok(())
     }
 
-    /// Keeps a run to branch off from, unless it is in the middle of a stretch of new code.
-    fn keep(&mut self, run: &mut Run<'p>, is_deepest: bool) {
+    /// Keeps a run to branch off from, unless it is in the middle of a stretch of new code or of the round after a skip.
+    fn keep(&mut self, run: &mut Run<'p>, is_landmark: bool) {
         let steps = run.core.oracle.script.steps;
         let is_first_of_stretch = steps > std::mem::replace(&mut run.seen_news_at, steps) + 1;
-        if (is_first_of_stretch || is_deepest) && self.corpus_bytes < self.problem.max_bytes / 8 {
+        let has_room = self.corpus_bytes < self.problem.max_bytes / 8;
+        if (is_first_of_stretch || is_landmark) && has_room && run.core.oracle.script.completes_its_skips() {
             self.corpus_bytes += size_of::<Run>()
                 + run.patrol.as_ref().map_or(0, |_| patrols::BYTES)
                 + run.watcher.bytes()
@@ -360,7 +370,10 @@ impl<'p> Simulator<'p> {
         self.problem.deadline.check()?;
         let holds = self.problem.goals[goal].safety.as_ref().is_some_and(|safety| safety.wants_violation);
         let script = self.run_out(goal, run)?;
-        // One run refutes, but a witness has to be one for all power-on contents.
+        // One run refutes, but a witness has to be one for all power-on contents, and a skip is for one.
+        if holds && !script.skips.is_empty() {
+            return Ok(());
+        }
         if !holds || Watcher::confirms::<Ternary>(self.problem, goal, &script)?.is_some() {
             self.findings.push(Finding { goal, holds, evidence: Some(Evidence { script, ending: Ending::Reached }) });
             self.wanted.remove(&goal);
@@ -388,6 +401,8 @@ impl Engine for Simulator<'_> {
                 (self.short_steps / EARLY_STEPS).max(if self.is_clocked() { CLOCKED_SHARE } else { 1 });
             if self.is_time_to_steer() {
                 self.steer()?
+            } else if self.is_time_to_sail() {
+                self.sail()?
             } else if self.marathons.is_empty() || self.marathon_steps / marathon_share >= self.short_steps {
                 self.short_run()?
             } else {

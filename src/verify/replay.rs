@@ -8,11 +8,11 @@ use crate::chip::{
     self, Boot, EEPROM_BYTES, Event, Instruction, Machine, Pc, Program, Question, Room, Rules, Step, Stop, Tasks,
 };
 use crate::code::flow::calls_function;
-use crate::concrete::{Burst, Core, LONGEST_BURST, Lapse, Player, Stops, Watcher};
+use crate::concrete::{Burst, Core, LONGEST_BURST, Lapse, Player, Skipper, Stops, Watcher};
 use crate::deadline::{Deadline, OutOfTime};
 use crate::domain::ones;
 use crate::image::Image;
-use crate::problem::{Answer, Ending, Evidence, GoalId, Observed, Problem, Repeat, Script, Site, Source};
+use crate::problem::{Answer, Ending, Evidence, GoalId, Observed, Problem, Repeat, Script, Site, Skip, Source};
 use crate::spec::{Field, Term, Watch};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::{BTreeMap, VecDeque};
@@ -53,10 +53,17 @@ pub struct Moment {
     pub answers: Vec<(Site, Answer)>,
     /// The index of each watch that has changed, with its old and its new value.
     pub changes: Vec<(usize, i128, i128)>,
+    pub skipped: Option<Box<Skipped>>,
     /// If something has happened, the calls that led here within the handler or the main program, innermost first.
     pub callers: Vec<Pc>,
     /// The interrupts before it.
     pub served: Served,
+}
+
+/// The rounds that have been skipped just before a step, and the memory after them.
+pub struct Skipped {
+    pub skip: Skip,
+    pub cells: Vec<u8>,
 }
 
 /// A count of interrupts.
@@ -217,16 +224,20 @@ impl Recording {
         let mut replayer = Replayer::new(self, program, monitor, with_waveform);
         let first_noted = self.script.steps.saturating_sub(NOTED_STEPS);
         replayer.look(0);
-        let mut index = 0;
-        while index < self.script.steps {
-            let steps = replayer.advance(index, first_noted.saturating_sub(index));
+        let (mut index, mut has_skipped_well) = (0, self.script.completes_its_skips());
+        while index < self.script.steps && has_skipped_well {
+            if let Some(skip) = self.script.skip_at(index) {
+                has_skipped_well = replayer.skip(skip, deadline)?;
+                index += skip.steps();
+            }
+            let steps = replayer.advance(index, first_noted.saturating_sub(index).min(self.script.steps_ahead(index)));
             deadline.poll_span(index, steps)?;
             index += steps;
         }
         let Replayer { mut core, mut replay, is_violated, .. } = replayer;
         (replay.pc, replay.sp, replay.stop) = (core.pc(), core.resolve_word(SPL), core.stop());
         (replay.time, replay.asked) = (core.time(), core.oracle.asked().collect());
-        replay.is_faithful = !core.oracle.has_diverged && (is_violated || monitor.is_none());
+        replay.is_faithful = has_skipped_well && !core.oracle.has_diverged && (is_violated || monitor.is_none());
         replay.values.truncate(self.watches.len());
         Ok(replay)
     }
@@ -246,6 +257,8 @@ struct Replayer<'r> {
     readers: FxHashSet<Pc>,
     readings: Readings,
     served: Served,
+    /// For the next moment.
+    skipped: Option<Box<Skipped>>,
     is_violated: bool,
     has_started: bool,
     with_waveform: bool,
@@ -306,6 +319,7 @@ impl<'r> Replayer<'r> {
             readers,
             readings,
             served,
+            skipped: None,
             is_violated,
             has_started,
             with_waveform,
@@ -313,9 +327,20 @@ impl<'r> Replayer<'r> {
         }
     }
 
+    /// Makes a skip, and says whether it is one that the chip allows.
+    fn skip(&mut self, skip: &Skip, deadline: &Deadline) -> Result<bool, OutOfTime> {
+        let monitors = self.monitor.as_ref().map(|(problem, observed, watcher)| (*problem, observed, watcher));
+        let (skipper, mut each) = (Skipper { program: self.program, monitors, deadline }, Served::default());
+        let is_allowed = skipper.follow(&mut self.core, skip, |_, step| each = each.and(step))?;
+        self.served.all += each.all * u64::from(skip.times);
+        self.served.of_timers += each.of_timers * u64::from(skip.times);
+        self.skipped = Some(Box::new(Skipped { skip: skip.clone(), cells: self.core.cells().into() }));
+        Ok(is_allowed)
+    }
+
     /// Takes the step after `index` steps, or up to `unnoted` of them, and returns how many.
     fn advance(&mut self, index: u64, unnoted: u64) -> u64 {
-        let is_noted = unnoted == 0;
+        let is_noted = unnoted == 0 || self.skipped.is_some();
         self.has_started |= Some(self.core.pc()) == self.recording.from;
         if is_noted || self.readers.contains(&self.core.pc()) {
             self.core.oracle.log = Some(Vec::new());
@@ -339,16 +364,19 @@ impl<'r> Replayer<'r> {
         let changes = if self.core.take_touched() || has_moved { self.look(index + 1) } else { Vec::new() };
         let answers = self.core.oracle.log.take().unwrap_or_default();
         if is_noted || self.readings.is_news(&answers) || !changes.is_empty() {
-            let is_plain = step == Step::Instruction && answers.is_empty() && changes.is_empty();
+            let is_plain =
+                step == Step::Instruction && self.skipped.is_none() && answers.is_empty() && changes.is_empty();
             let callers =
                 if is_plain && index + 1 < self.recording.script.steps { Vec::new() } else { self.callers(step) };
             let (moments, time, served) = (&mut self.replay.moments, self.core.time(), self.served);
-            if !is_noted && moments.len() == EARLY_CHANGES {
+            if unnoted > 0 && moments.len() >= EARLY_CHANGES {
                 // Restless inputs must not push all changes out.
-                let inputs: Vec<usize> = (0..moments.len()).filter(|&at| moments[at].changes.is_empty()).collect();
+                let is_input = |&at: &usize| moments[at].changes.is_empty() && moments[at].skipped.is_none();
+                let inputs: Vec<usize> = (0..moments.len()).filter(is_input).collect();
                 moments.remove(if inputs.len() > EARLY_CHANGES / 2 { inputs[0] } else { 0 });
             }
-            moments.push_back(Moment { index, time, pc, step, answers, changes, callers, served });
+            let skipped = self.skipped.take();
+            moments.push_back(Moment { index, time, pc, step, answers, changes, skipped, callers, served });
         }
         self.served = self.served.and(step);
         steps

@@ -24,8 +24,8 @@ struct Shrinker<'j> {
 /// A step of `fails_after` costs as much as `slowness` plain ones.
 pub fn shrink(program: &Program, script: Script, slowness: u64, fails_after: Judge) -> Script {
     let mut shrinker = Shrinker { fails_after, best: script, budget: BUDGET / slowness };
-    // With a clock, the chip says when most events come.
-    if program.rules.clock.is_none() && shrinker.best.steps < shrinker.budget {
+    // With a clock, the chip says when most events come. A skip fits only the steps that it was made for.
+    if program.rules.clock.is_none() && shrinker.best.skips.is_empty() && shrinker.best.steps < shrinker.budget {
         shrinker.drop_events();
         shrinker.still_inputs();
         shrinker.single_out_pins();

@@ -5,13 +5,13 @@
 use super::fold::{Part, fold};
 use super::{Detail, Line, thin};
 use crate::chip::registers::SPMCSR;
-use crate::chip::{Check, Event, Instruction, Pc, Program, Question, Step, Stop};
-use crate::domain::Ternary;
+use crate::chip::{Cell, Check, Event, Instruction, Pc, Program, Question, Step, Stop};
+use crate::domain::{MOST_WORD_BYTES, Ternary};
 use crate::image::Image;
-use crate::problem::{Answer, Ending, Site, Source};
+use crate::problem::{Answer, Count, Ending, Site, Source};
 use crate::spec::{Field, Term, Watch};
 use crate::verify::locate::{Location, data_name, disassemble, locate, locate_for_user, room_name};
-use crate::verify::replay::{Moment, Replay, Served};
+use crate::verify::replay::{Moment, Replay, Served, Skipped};
 use indexmap::IndexSet;
 use std::collections::BTreeMap;
 
@@ -97,10 +97,24 @@ impl Teller<'_> {
         lines
     }
 
+    /// How many rounds have been skipped, and what the variables that count have got to.
+    fn skip(&self, Skipped { skip, cells }: &Skipped) -> String {
+        let variable = |count: &Count| {
+            let symbol = self.image.symbols.data_at(count.first.0)?;
+            let bytes = u8::try_from(symbol.size).ok().filter(|&bytes| bytes <= MOST_WORD_BYTES)?;
+            let whole = Count { first: Cell(symbol.address), bytes, ..*count };
+            let is_known = whole.cells().all(|cell| !skip.drift.stale.contains_key(&cell));
+            is_known.then(|| format!(", {} = {}", symbol.name, whole.value(|cell| cells[cell.index()])))
+        };
+        let variables: IndexSet<String> = skip.drift.counts.iter().filter_map(variable).collect();
+        format!("after {} rounds that are alike{}", skip.times, String::from_iter(variables))
+    }
+
     fn line(&self, moment: &Moment, replay: &Replay) -> Line {
         let (instruction, stop) = (self.program.at(moment.pc), replay.stop);
+        let skipped = moment.skipped.iter().map(|skipped| self.skip(skipped));
         let mut notes: Vec<String> =
-            moment.answers.iter().filter_map(|&(site, answer)| self.answer(site, answer)).collect();
+            skipped.chain(moment.answers.iter().filter_map(|&(site, answer)| self.answer(site, answer))).collect();
         let is_entry_fault = stop == Some(Check::UnhandledInterrupt.into());
         match (moment.step, stop) {
             // The handler of a frequent interrupt is no news.

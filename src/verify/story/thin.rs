@@ -1,6 +1,6 @@
 //! Picks the steps of a run that are worth a line.
 //!
-//! Invariant: a landmark, a change to what is watched, and the interrupt in whose handler one happens are always kept.
+//! Invariant: a landmark, a skip, a change to what is watched, and the interrupt in whose handler one happens are always kept.
 
 use crate::chip::{Event, Instruction, Program, Step};
 use crate::image::Image;
@@ -41,6 +41,7 @@ pub fn notable<'m>(
             || *libraries.entry(moment.pc).or_insert_with(|| locate(image, moment.pc).is_a_librarys());
         let is_news = (readings.is_news(&moment.answers) && !(is_clockwork && is_in_library()))
             || !moment.changes.is_empty()
+            || moment.skipped.is_some()
             || is_landmark(moment.index);
         match moment.step {
             Step::Interrupt(event) => open.push((event, [at, kept.len()], is_news)),
