@@ -167,7 +167,7 @@ fn a_local_is_held_to_its_own_bounds() {
     let fill = "__attribute__((noinline, noclone)) void fill(char *to, int count) { while (count--) *to++ = 1; }";
     let handed_on = "char a[8], b[8], c[8]; fill(a, 8); fill(c, 8); fill(b, 8 + (PINB & 1));";
     let indexed = "char a[8], b[8], c[8]; int at = 8 * (PINB & 1); a[0] = b[at] = c[0] = 1;";
-    let choosing = format!("{indexed} fill(PINB & 2 ? a : c, 8);");
+    let choosing = format!("{indexed} char *either = PINB & 2 ? a : c;");
     for (body, level) in [
         (handed_on, "-Os"),
         (handed_on, "-O2 -gdwarf-4"),
@@ -182,6 +182,18 @@ fn a_local_is_held_to_its_own_bounds() {
         let text = check(body).to_string();
         assert!(text.contains("at offset 8 of the 8-byte `b`, which is in `"), "{level}: {text}");
         assert_eq!(check(&body.replace("8 +", "7 +").replace("8 *", "7 *"))["verdict"], "holds", "{level}");
+    }
+}
+
+#[test]
+#[ignore = "needs avr-gcc"]
+fn a_constant_that_is_folded_into_a_choice_of_locals_misleads_nobody() {
+    let bodies = [
+        "char a[4], b[4]; int i = -4; (PINB & 1 ? a : b)[i + 6] = 1;",
+        "int x = 0, y = 0, i = -1; ((PINB & 1 ? &x : &y) + 1)[i] = 2;",
+    ];
+    for body in bodies {
+        verify_source(&format!("int main(void) {{ {body} for (;;) {{}} }}"), "-O0", "1m").expect(0);
     }
 }
 

@@ -19,8 +19,8 @@ pub struct Formation {
     /// The offsets from the frame pointer, without any index, at which it is used: as it is, and with displacements.
     pub uses: Vec<u16>,
     pub is_indexed: bool,
-    /// It steps back, as from an element of an array, and so says nothing of where that array is.
-    pub steps_back: bool,
+    /// It says nothing of where its array is: it steps back, as from an element, or has a part of its index folded in.
+    pub is_displaced: bool,
 }
 
 /// A pair of registers with the frame pointer and a constant in it.
@@ -82,7 +82,7 @@ impl Function<'_> {
 
     /// Follows the address that the instruction at a position starts.
     fn follow(&self, start: usize, first: Holder, is_indexed: bool) -> Option<Formation> {
-        let mut formation = Formation { pc: self.code[start], uses: Vec::new(), is_indexed, steps_back: false };
+        let mut formation = Formation { pc: self.code[start], uses: Vec::new(), is_indexed, is_displaced: false };
         // The one that has changed last comes last.
         let mut holders = vec![first];
         let mut resumes_at = self.code[start];
@@ -95,8 +95,9 @@ impl Function<'_> {
             match (instruction, self.addition(position, |low| held(low).is_some())) {
                 (_, Some(_)) if !formation.uses.is_empty() => return None,
                 (_, Some((low, from, amount))) => {
+                    let is_second = !formation.is_indexed && held(from) != Some(0);
+                    formation.is_displaced |= amount.is_some_and(|amount| is_second || amount.cast_signed() < 0);
                     formation.is_indexed |= amount.is_none();
-                    formation.steps_back |= amount.is_some_and(|amount| amount.cast_signed() < 0);
                     made = held(from).map(|offset| Holder { low, offset: offset.wrapping_add(amount.unwrap_or(0)) });
                 }
                 (Movw { rd, rr }, _) => made = held(rr).map(|offset| Holder { low: rd, offset }),

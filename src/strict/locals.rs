@@ -121,8 +121,8 @@ impl Locals {
     ) -> Option<Vec<(Pc, Meant)>> {
         let (formations, mut formed) = (function.formations()?, Vec::new());
         frame.locals.iter().find(|local| is_needless(image, function, &formations, local))?;
-        for Formation { pc, uses, is_indexed, steps_back } in formations {
-            let Some(meant) = uses.first().and_then(|&first| self.at(layout, first)).filter(|_| !steps_back) else {
+        for Formation { pc, uses, is_indexed, is_displaced } in formations {
+            let Some(meant) = uses.first().and_then(|&first| self.at(layout, first)).filter(|_| !is_displaced) else {
                 continue;
             };
             uses.iter().try_for_each(|&offset| self.holding(layout, [uses[0], offset]).map(drop))?;
