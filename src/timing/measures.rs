@@ -153,6 +153,7 @@ impl<'p> Bounds<'p> {
 
     /// The calls of a function that find SP at one place.
     fn call(&mut self, entries: &[PointId], (routine, sp): (RoutineId, u16), enough: u64) -> Result<Bound, Blame> {
+        self.deadline.check()?;
         let chart = &self.unroller.chart;
         let is_own = |&point: &PointId| (chart.points[point].routine, chart.points[point].sp) == (routine, sp);
         let entries: BTreeSet<PointId> = entries.iter().copied().filter(is_own).collect();
