@@ -11,7 +11,8 @@ use crate::chip::alu::{self, AluOp};
 use crate::chip::{self, Bit, Cell, Event, EventSet, Machine, Model, Operand, Pc, Program, Question, Requests, Step};
 use crate::deadline::{Deadline, OutOfTime};
 use crate::domain::{CELLS, Drifting, FOR_EVER, Line, Rounds, Value};
-use crate::problem::{Drift, Observed, Problem, Skip};
+use crate::problem::{Drift, GoalId, Observed, Problem, Skip};
+use std::collections::BTreeSet;
 
 /// What stays the same from one trial of a run's next round to another.
 pub struct Skipper<'s> {
@@ -21,11 +22,14 @@ pub struct Skipper<'s> {
     pub deadline: &'s Deadline,
 }
 
+#[derive(Default)]
 pub struct Trial {
     /// So many rounds go the same way, as long as each starts as the drift says.
     pub horizon: Rounds,
     /// The bits for which that is so for fewer rounds, and for how many. Empty if the round has been broken off.
     pub misfits: Vec<(Bit, Rounds)>,
+    /// The goals whose monitors the round violates.
+    pub violated: BTreeSet<GoalId>,
     pub steps: u64,
 }
 
@@ -65,17 +69,18 @@ impl Skipper<'_> {
         drifted(core, drift, 0).into_iter().zip(0..).for_each(|(byte, index)| round.set(Cell(index), byte));
         let mut monitors = self.monitors.map(|(problem, observed, watcher)| (problem, observed, watcher.clone()));
         monitors.iter().for_each(|(problem, observed, _)| round.keep_atoms(problem, observed));
+        let mut violated = BTreeSet::new();
         for steps in 0..period {
             self.deadline.poll(steps as usize)?;
             if round.horizon < least || round.core.stop().is_some() {
-                return Ok(Trial { horizon: 0, misfits: Vec::new(), steps });
+                return Ok(Trial { steps, ..Trial::default() });
             }
             let step = chip::step(&mut round, self.program);
             after_step(&mut round.core, step);
             if let Some((problem, observed, watcher)) = &mut monitors
                 && (round.core.take_touched() || watcher.has_moved(observed, round.core.pc()))
             {
-                watcher.observe(problem, observed, &mut round.core, drop);
+                watcher.observe(problem, observed, &mut round.core, |goal| _ = violated.insert(goal));
                 round.keep_atoms(problem, observed);
             }
         }
@@ -88,7 +93,7 @@ impl Skipper<'_> {
             let fits = bits.map(|bit| (cell.bit(bit), left.follows(&due, bit)));
             misfits.extend(fits.filter(|&(_, rounds)| rounds < horizon));
         }
-        Ok(Trial { horizon, misfits, steps: period })
+        Ok(Trial { horizon, misfits, violated, steps: period })
     }
 
     /// Makes a skip if it can be confirmed, and says whether. `after_step` is shown one round.

@@ -73,7 +73,7 @@ fn random_counting(rng: &mut fastrand::Rng, counts: &[Count]) -> String {
         "com r27; com r26; com r25; neg r24; sbci r25, 0xff; sbci r26, 0xff; sbci r27, 0xff",
         "mov r27, r26; mov r26, r25; mov r25, r24; ldi r24, 0x35",
         "subi r25, 0x81; sbci r26, 0x7f; sbci r27, 0x03",
-        "adiw r24, 7; in r2, SREG; inc r3; dec r3; out SREG, r2; adc r26, r1; adc r27, r1",
+        "adiw r24, 0x07; in r2, SREG; inc r3; dec r3; out SREG, r2; adc r26, r1; adc r27, r1",
         "andi r26, 0xf0; eor r27, r23",
         "mul r27, r23; mov r26, r0; clr r1",
     ];
@@ -83,7 +83,7 @@ fn random_counting(rng: &mut fastrand::Rng, counts: &[Count]) -> String {
         "cp r26, r18; cpc r27, r19",
         "or r26, r27",
         "and r27, r27",
-        "sbiw r26, 9",
+        "sbiw r26, 0x09",
     ];
     let (work, flag) = ([(); 2].map(|()| pick(rng, &works)).join("; "), pick(rng, &["cs", "eq", "lt", "mi", "vs"]));
     let test = pick(rng, &tests);

@@ -178,6 +178,10 @@ impl<'p> Simulator<'p> {
                 }
             })?;
             self.voyages.nanos += NANOS_PER_TRIAL + NANOS_PER_TRIED_STEP * trial.steps;
+            // A trace cannot end in the round after a skip, and the next laps get there anyway.
+            if trial.violated.iter().any(|goal| self.wanted.contains_key(goal)) {
+                return Ok(None);
+            }
             // Of those that hold out for nearly as long as the rest, some are needed.
             let worst = trial.misfits.iter().filter(|&&(_, rounds)| rounds < (trial.horizon / 2).max(least));
             let has_another = suspicion.rule_out(&drift, &Vec::from_iter(worst.map(|&(bit, _)| bit)));
