@@ -78,22 +78,18 @@ impl ByteSet {
         self.union(range.filter(|byte| byte.abs_diff(first).is_multiple_of(stride)).collect())
     }
 
-    /// The bytes that have bit `index` set.
-    fn with_bit(index: usize) -> Self {
-        Self(match index {
-            6 => [0, u64::MAX, 0, u64::MAX],
-            7 => [0, 0, u64::MAX, u64::MAX],
-            _ => [COLUMNS[index]; 4],
-        })
-    }
-
     /// The bits that all members share.
     pub fn hull(self) -> Ternary {
-        let (mut some_one, mut some_zero) = (0, 0);
-        for index in 0..8 {
-            some_one |= u8::from(self.intersection(Self::with_bit(index)) != Self::EMPTY) << index;
-            some_zero |= u8::from(self.without(Self::with_bit(index)) != Self::EMPTY) << index;
-        }
+        let [a, b, c, d] = self.0;
+        let with = |columns: u64, [sixth, seventh]: [u64; 2], is_set: bool| {
+            let low = COLUMNS.map(|column| columns & if is_set { column } else { !column });
+            low.into_iter()
+                .chain([sixth, seventh])
+                .zip(0..)
+                .fold(0, |bits, (some, bit)| bits | u8::from(some != 0) << bit)
+        };
+        let [some_one, some_zero] =
+            [with(a | b | c | d, [b | d, c | d], true), with(a | b | c | d, [a | c, a | b], false)];
         Ternary::new(some_one, some_one & some_zero)
     }
 
@@ -121,10 +117,11 @@ impl From<u8> for ByteSet {
 
 impl From<Ternary> for ByteSet {
     fn from(value: Ternary) -> Self {
-        ones((!value.unknown()).into()).fold(Self::ALL, |set, index| match value.min() >> index & 1 {
-            1 => set.intersection(Self::with_bit(index)),
-            _ => set.without(Self::with_bit(index)),
-        })
+        let (may_be_one, may_be_zero) = (value.max(), !value.min());
+        let places = |bits: u8, bit: usize, column: u64| if bits >> bit & 1 == 1 { column } else { 0 };
+        let allowed = |(bit, column): (usize, u64)| places(may_be_one, bit, column) | places(may_be_zero, bit, !column);
+        let word = COLUMNS.into_iter().enumerate().map(allowed).fold(u64::MAX, |word, allowed| word & allowed);
+        Self([0, 0x40, 0x80, 0xC0].map(|top| if (top ^ value.min()) & 0xC0 & !value.unknown() == 0 { word } else { 0 }))
     }
 }
 
@@ -146,6 +143,16 @@ bitwise_operators!(ByteSet, |a, b|
 );
 
 impl Value for ByteSet {
+    /// Each bit that is cleared folds the members that have it onto those that do not.
+    fn masked(self, mask: u8) -> Self {
+        let fold = |set: Self, bit: usize| match (bit, set.0) {
+            (6, [a, b, c, d]) => Self([a | b, 0, c | d, 0]),
+            (7, [a, b, c, d]) => Self([a | c, b | d, 0, 0]),
+            (_, words) => Self(words.map(|word| (word | word >> (1 << bit)) & !COLUMNS[bit])),
+        };
+        ones((!mask).into()).fold(self, fold)
+    }
+
     fn add(self, other: Self, carry: Self) -> (Self, Self) {
         carry.bytes().fold((Self::EMPTY, Self::EMPTY), |(sums, carries), carry| {
             let sum = self.combine(other, |a, b| a.add(b, carry).0, |a, b| a.add(b, carry.into()).0);

@@ -162,3 +162,14 @@ fn each_lane_computes_as_a_plain_byte_does() {
         assert_eq!(Lanes::new(|lane| a[lane]).after(7).at(lane), lane.checked_sub(1).map_or(7, |before| a[before]));
     }
 }
+
+proptest! {
+    #![proptest_config(seeded(400))]
+
+    #[test]
+    fn the_shortcuts_of_sets_give_what_their_members_do(set in byte_set(), mask: u8, cube in ternary()) {
+        prop_assert_eq!(set.masked(mask), set.bytes().map(|byte| byte & mask).collect());
+        prop_assert_eq!(Some(set.hull()), set.bytes().map(Ternary::from).reduce(Ternary::join));
+        prop_assert_eq!(ByteSet::from(cube), cube.bytes().collect());
+    }
+}
