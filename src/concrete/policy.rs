@@ -17,6 +17,10 @@ const EVENTS_PER_SHUNNED: u8 = 32;
 /// While nothing can come, ever more chances go by before that is looked at again.
 const IDLE_CHANCES: std::ops::RangeInclusive<u64> = 32..=1 << 16;
 
+/// In some babbles one in so many bytes is repeated, mostly more often than a buffer has room for.
+const BYTES_PER_STREAK: u8 = 6;
+const LONGEST_STREAK: u16 = 400;
+
 /// How one place in the program is answered.
 #[derive(Clone)]
 enum Habit {
@@ -24,6 +28,8 @@ enum Habit {
     Holds { value: u8, patience: u32 },
     /// Types lines of the program's own words. The bytes still to come are last first.
     Types(Vec<u8>),
+    /// Strings together the bytes of the alphabet, and has so many more to give of the last.
+    Babbles { last: u8, more: u16, has_streaks: bool },
 }
 
 #[derive(Clone, Copy)]
@@ -47,6 +53,8 @@ pub struct Policy {
     pub script: Script,
     /// The next inputs, last first. They replace what the habits give, and change nothing else about the run.
     pub dictated: Vec<u8>,
+    /// If there are any, the only bytes that this run is given wherever it reads a whole one.
+    pub alphabet: Vec<u8>,
     /// The chances since the last event, counting the quiet ones that have been promised.
     chances: u64,
     idle: u64,
@@ -86,6 +94,7 @@ impl Policy {
             habits: FxHashMap::default(),
             script,
             dictated: Vec::new(),
+            alphabet: Vec::new(),
             chances: 0,
             idle: 0,
         }
@@ -98,6 +107,7 @@ impl Policy {
         self.shunned = EventSet(if self.rng.bool() { self.rng.u32(..) } else { 0 });
         self.habits.clear();
         self.dictated.clear();
+        self.alphabet.clear();
     }
 
     /// Takes back the quiet chances that the core has left, so that the next chance brings an event.
@@ -126,6 +136,9 @@ impl Policy {
                 patience: 0,
             },
             (Pace::Steady(_), Source::Input(_)) => Habit::Holds { value, patience: 0 },
+            (_, Source::Input(_)) if limit == 0xFF && !self.alphabet.is_empty() => {
+                Habit::Babbles { last: 0, more: 0, has_streaks: self.rng.u8(..4) == 0 }
+            }
             (_, Source::Input(_)) if limit == 0xFF && self.rng.u8(..3) == 0 => Habit::Types(Vec::new()),
             (_, Source::Input(_)) => Habit::Holds { value, patience: [0, 1, 1, 2, 8, 64][self.rng.usize(..6)] },
             // A wait for hardware has to end for the run to get anywhere.
@@ -178,6 +191,15 @@ impl Oracle for Policy {
                     *rest = line(&mut self.rng, &self.dictionary);
                 }
                 rest.pop().unwrap_or_default()
+            }
+            Some(Habit::Babbles { last, more, has_streaks }) => {
+                let afresh = |rng: &mut Rng| {
+                    let streak =
+                        if *has_streaks && rng.u8(..BYTES_PER_STREAK) == 0 { rng.u16(..LONGEST_STREAK) } else { 0 };
+                    (self.alphabet[rng.usize(..self.alphabet.len())], streak)
+                };
+                (*last, *more) = more.checked_sub(1).map_or_else(|| afresh(&mut self.rng), |more| (*last, more));
+                *last
             }
             None => 0,
         };

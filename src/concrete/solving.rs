@@ -5,8 +5,10 @@
 //! Invariant: it only proposes inputs. Whether they do what they should is for a run on plain bytes to show.
 
 use super::{Core, Policy};
+use crate::chip::alu::{self, AluOp};
 use crate::chip::{
-    self, CELL_COUNT, Cell, Event, EventSet, Machine, Model, Pc, Program, Question, RAMEND, Requests, Space, Step,
+    self, CELL_COUNT, Cell, Event, EventSet, Machine, Model, Operand, Pc, Program, Question, RAMEND, Requests, Space,
+    Step,
 };
 use crate::deadline::Deadline;
 use crate::domain::{Term, TermTable, Terms, Ternary, Value, bitwise_operators};
@@ -88,6 +90,8 @@ pub struct Turning {
 pub struct Route {
     inputs: Vec<u8>,
     pub turnings: Vec<Turning>,
+    /// The numbers that inputs are compared with, each as often as that happens.
+    pub keywords: Vec<u8>,
     pub steps: u64,
 }
 
@@ -208,6 +212,17 @@ impl Machine for Tracer {
 
     fn requests(&mut self) -> Requests {
         self.core.requests()
+    }
+
+    fn compute(&mut self, op: AluOp, target: Cell, operand: Operand) {
+        if op == AluOp::Cp && self.terms[target.index()].is_some() {
+            let other = match operand {
+                Operand::Constant(constant) => constant.into(),
+                Operand::Register(source) => self.get(Cell::r(source)),
+            };
+            self.route.keywords.extend(other.terms.is_none().then_some(other.byte));
+        }
+        alu::compute_specialised(self, op, target, operand);
     }
 
     fn load_scattered(&mut self, space: Space, pointer: Cell) -> Option<Derived> {

@@ -40,6 +40,11 @@ const START_COST: u64 = 500;
 const SHORTEST_RUN: u64 = 2_000;
 /// Each short run is twice as long as another with half the chance, up to this many doublings.
 const MOST_DOUBLINGS: u32 = 10;
+/// One in so many short runs is given only a few keywords, and the steps to take in a long message.
+const RUNS_PER_BABBLE: u8 = 3;
+const SHORTEST_BABBLE: u64 = 30_000;
+/// Its bytes come about as fast as a main loop takes them.
+const BABBLING_GAPS: &[u64] = &[30, 100, 300];
 /// How many of the runs that were kept last count as recent.
 const RECENT: usize = 3;
 /// Short enough for a marathon to be paused within a fraction of the smallest budget.
@@ -157,6 +162,11 @@ impl<'p> Simulator<'p> {
         }
     }
 
+    /// Lets it do more work in its next turn.
+    pub fn grant(&mut self, nanos: u64) {
+        self.granted += nanos;
+    }
+
     /// The deepest stack seen so far, and the run that ends there.
     pub fn deepest(&self) -> &(i32, Script) {
         &self.deepest
@@ -223,11 +233,16 @@ impl<'p> Simulator<'p> {
         } else {
             0
         };
-        let (from, pace) = (self.rng.usize(oldest..=newest), Pace::Random(GAPS[self.rng.usize(..GAPS.len())]));
+        let babbles = ambush.is_none() && self.steering.has_keywords() && self.rng.u8(..RUNS_PER_BABBLE) == 0;
+        let gaps = if babbles { BABBLING_GAPS } else { &GAPS };
+        let (from, pace) = (self.rng.usize(oldest..=newest), Pace::Random(gaps[self.rng.usize(..gaps.len())]));
         let (mut run, mut left) =
             (self.branch(from, pace), SHORTEST_RUN << self.rng.u32(..).trailing_zeros().min(MOST_DOUBLINGS));
         if is_silent {
             run.core.oracle.hold_back(&mut run.core.quiet, left);
+        }
+        if babbles {
+            (run.core.oracle.alphabet, left) = (self.steering.alphabet(&mut self.rng), left.max(SHORTEST_BABBLE));
         }
         self.ambush = ambush.map(|(pc, _)| pc);
         self.ambush.into_iter().for_each(|pc| self.stops[pc.index()] = true);
@@ -395,7 +410,7 @@ impl Engine for Simulator<'_> {
         if self.corpus.is_empty() {
             self.prepare();
         }
-        self.granted += budget;
+        self.grant(budget);
         while self.cost() < self.granted && self.can_advance(open) {
             let marathon_share =
                 (self.short_steps / EARLY_STEPS).max(if self.is_clocked() { CLOCKED_SHARE } else { 1 });

@@ -7,7 +7,9 @@ use crate::chip::Pc;
 use crate::concrete::{Pace, Route, Turning};
 use crate::deadline::OutOfTime;
 use crate::domain::TermTable;
+use fastrand::Rng;
 use rustc_hash::FxHashMap;
+use std::collections::BTreeMap;
 
 /// In nanoseconds. Chance gets a head start, since it is far cheaper where it works.
 const HEAD_START: u64 = 30_000_000;
@@ -26,12 +28,32 @@ pub(super) struct Steering {
     wasted: u64,
     tries: FxHashMap<Pc, u8>,
     lead: Option<Lead>,
+    /// The numbers that inputs have been compared with, and how often.
+    keywords: BTreeMap<u8, u64>,
+}
+
+impl Steering {
+    pub fn has_keywords(&self) -> bool {
+        self.keywords.len() > 3
+    }
+
+    /// A few keywords, some of them common ones. A parser meets far more of their combinations than among all bytes.
+    pub fn alphabet(&self, rng: &mut Rng) -> Vec<u8> {
+        let pick = |is_weighted: bool| {
+            let weight = |count: u64| if is_weighted { count.isqrt() } else { 1 };
+            let mut left = rng.u64(..self.keywords.values().map(|&count| weight(count)).sum::<u64>().max(1));
+            let is_hit = |&(_, &count): &(&u8, &u64)| left.checked_sub(weight(count)).map(|rest| left = rest).is_none();
+            self.keywords.iter().find(is_hit).map(|(&keyword, _)| keyword)
+        };
+        [true, true, true, false, false].into_iter().filter_map(pick).collect()
+    }
 }
 
 /// A run to be followed.
 struct Lead {
     from: usize,
     seed: u64,
+    alphabet: Vec<u8>,
     inputs: Vec<u8>,
     /// The turnings that it may yet take without getting anywhere new.
     patience: u8,
@@ -45,20 +67,25 @@ impl Simulator<'_> {
 
     /// Follows one run, and takes one of its turnings if it can.
     pub(super) fn steer(&mut self) -> Result<(), OutOfTime> {
+        // What is compared only deep in a message shows in a run that is all keywords.
+        let babbles = self.steering.has_keywords() && self.rng.bool();
         let fresh = Lead {
             from: self.rng.usize(..self.corpus.len()),
             seed: self.rng.u64(..),
+            alphabet: self.steering.keywords.keys().copied().filter(|_| babbles).collect(),
             inputs: Vec::new(),
             patience: PATIENCE,
         };
-        let Lead { from, seed, inputs: dictated, patience } = self.steering.lead.take().unwrap_or(fresh);
+        let Lead { from, seed, alphabet, inputs: dictated, patience } = self.steering.lead.take().unwrap_or(fresh);
         let mut run = self.corpus[from].clone();
         run.core.oracle.restyle(seed, Pace::Random(GAPS[3 + seed as usize % 4]), &mut run.core.quiet);
         run.core.oracle.dictated = dictated;
+        run.core.oracle.alphabet.clone_from(&alphabet);
 
-        let (mut table, before) = (TermTable::default(), self.cost());
+        let (mut table, before, known) = (TermTable::default(), self.cost(), self.steering.keywords.len());
         let (steps, inputs) = table.lend(|| {
             let route = Route::of(run.core.clone(), self.problem.program);
+            route.keywords.iter().for_each(|&keyword| *self.steering.keywords.entry(keyword).or_default() += 1);
             let mut turnings: Vec<_> =
                 route.turnings.iter().filter_map(|turning| Some((self.rank(turning)?, turning))).collect();
             turnings.sort_by_key(|&(rank, _)| rank);
@@ -78,12 +105,12 @@ impl Simulator<'_> {
             self.short_steps += self.run(&mut run, 2 * steps)?;
             let has_paid = self.reached > reached;
             let patience = if has_paid { Some(PATIENCE) } else { patience.checked_sub(1) };
-            self.steering.lead = patience.map(|patience| Lead { from, seed, inputs, patience });
+            self.steering.lead = patience.map(|patience| Lead { from, seed, alphabet, inputs, patience });
             if has_paid {
                 return Ok(());
             }
         }
-        self.steering.wasted += self.cost() - before;
+        self.steering.wasted += if self.steering.keywords.len() > known { 0 } else { self.cost() - before };
         Ok(())
     }
 

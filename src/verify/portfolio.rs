@@ -128,6 +128,10 @@ impl<'p> Portfolio<'p> {
         if self.next == 0 {
             (self.spent, self.budget) = (self.spent + budget, (2 * budget).min(LARGEST_BUDGET));
         }
+        // On a large program the prover's turn takes many times its budget, while the other core would be idle.
+        if budget == LARGEST_BUDGET && self.prover.as_ref().is_some_and(|prover| prover.can_advance(&plain)) {
+            self.simulator.iter_mut().for_each(|simulator| simulator.grant(budget));
+        }
         let (problem, threads, had_reserve) = (self.problem, self.problem.threads, self.has_reserve());
         let turns = self
             .engines_mut()
