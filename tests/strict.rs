@@ -166,7 +166,7 @@ fn a_fault_that_is_hard_to_tell_from_correct_code_is_never_proved_absent() {
 fn a_local_is_held_to_its_own_bounds() {
     let fill = "__attribute__((noinline, noclone)) void fill(char *to, int count) { while (count--) *to++ = 1; }";
     let handed_on = "char a[8], b[8], c[8]; fill(a, 8); fill(c, 8); fill(b, 8 + (PINB & 1));";
-    let indexed = "char a[8], b[8], c[8]; int at = 8 * (PINB & 1); a[0] = b[at] = c[0] = 1;";
+    let indexed = "char a[8], b[8], c[8]; int at = PINB & 8; a[0] = b[at] = c[0] = 1;";
     let choosing = format!("{indexed} char *either = PINB & 2 ? a : c;");
     for (body, level) in [
         (handed_on, "-Os"),
@@ -181,7 +181,7 @@ fn a_local_is_held_to_its_own_bounds() {
         };
         let text = check(body).to_string();
         assert!(text.contains("at offset 8 of the 8-byte `b`, which is in `"), "{level}: {text}");
-        assert_eq!(check(&body.replace("8 +", "7 +").replace("8 *", "7 *"))["verdict"], "holds", "{level}");
+        assert_eq!(check(&body.replace("8 +", "7 +").replace("& 8", "& 7"))["verdict"], "holds", "{level}");
     }
 }
 
