@@ -65,8 +65,9 @@ fn is_needless(image: &Image, function: &Function, formed: &[Formation], local: 
     let is_addressed = formed.iter().flat_map(|formation| &formation.uses).any(|offset| cells.contains(offset));
     // A parameter that comes on the stack is there in any case.
     let is_stored = |cell: u16| {
-        function.code.iter().any(|&pc| {
-            matches!(function.program.at(pc), St { pointer: Pointer::Y, mode: PointerMode::Displaced(at), .. } if cell == u16::from(at))
+        function.code.iter().any(|&pc| match function.program.at(pc) {
+            St { pointer: Pointer::Y, mode: PointerMode::Displaced(at), .. } => cell == u16::from(at),
+            _ => false,
         })
     };
     !is_addressed

@@ -158,7 +158,8 @@ impl Sentinel for OutOfBounds {
                             log.raise(Strict::OutOfBounds, step, text);
                         }
                         None if cell.0 <= step.sp => log.doubt(Strict::OutOfBounds, step),
-                        // Arguments lie up there, but are not mixed with locals, and seldom indexed or written through a pointer.
+                        // Arguments lie up there, but are not mixed with locals, and seldom indexed or written
+                        // through a pointer.
                         None if cell.0 > top
                             && (is_indexed || step.addresses[0].0 <= top || is_indirect_store(step)) =>
                         {
