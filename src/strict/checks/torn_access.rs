@@ -26,8 +26,28 @@ struct Access {
     bytes: u64,
     /// The values that the number has had meanwhile.
     wholes: Vec<u64>,
-    /// The handler that has cut in and got at it, with the value that it then had.
-    cut: Option<(Pc, u64)>,
+    /// The value that it has now, and the handler that has cut in and got at it.
+    current: u64,
+    cut: Option<Pc>,
+    /// The values that handlers have read.
+    seen: Vec<u64>,
+}
+
+impl Access {
+    /// Takes in that handlers have got at the number, and have left it with some value.
+    fn interrupt(&mut self, handlers: &Interference, left: u64) {
+        // An interrupt itself reads SP.
+        let is_read = self.number.start == SPL.0 || self.number.cells().any(|cell| handlers.read.contains(cell.into()));
+        self.seen.extend(is_read.then_some(self.current));
+        self.wholes.extend((left != self.current).then_some(left));
+        (self.current, self.cut) = (left, Some(handlers.handler));
+    }
+
+    /// A value that a handler has read or that a finished store has left, and that nobody has meant.
+    fn mixed_by_store(&self) -> Option<u64> {
+        let is_meant = |value: &u64| *value == self.bytes || self.wholes.contains(value);
+        self.seen.iter().copied().chain([self.current]).find(|value| !is_meant(value))
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -108,10 +128,12 @@ impl TornAccess {
                 self.relabel(Cell(number.start), |reading| {
                     matches!(reading, Reading::Fresh { .. }).then_some(Reading::Whole)
                 });
-                Access { number, is_store, steps_left: 0, done: 0, bytes: 0, wholes: vec![whole], cut: None }
+                let (steps_left, done, bytes, cut, seen) = Default::default();
+                Access { number, is_store, steps_left, done, bytes, wholes: vec![whole], current: whole, cut, seen }
             });
         let byte = (step.values)(step.stored().unwrap_or(cell)).min();
         access.bytes |= u64::from(byte) << (8 * index);
+        access.current = whole & !(0xFF << (8 * index)) | u64::from(byte) << (8 * index);
         (access.done, access.steps_left) = (access.done | 1 << index, LONGEST_ACCESS);
         if let Some(holder) = step.loaded() {
             self.copies.add(Derivation {
@@ -123,16 +145,13 @@ impl TornAccess {
         if u32::from(number.bytes()) != access.done.count_ones() {
             return self.accesses.push(access);
         }
-        let Some((handler, seen)) = access.cut else { return };
+        let Some(handler) = access.cut else { return };
         let is_temp = is_by_way_of_temp(number);
-        if is_store && (is_temp || (seen != access.wholes[0] && seen != access.bytes)) {
+        if let Some(mixed) = access.mixed_by_store().or(is_temp.then_some(0)).filter(|_| is_store) {
             let name = if number.start == SPL.0 { "the stack pointer".to_owned() } else { name_of(step, number) };
             let text = || match is_temp {
                 true => format!("the high byte for {name} is lost between the writes of its halves"),
-                false => format!(
-                    "{name} is half written, and holds {seen:#x} instead of {:#x} or {:#x}",
-                    access.wholes[0], access.bytes
-                ),
+                false => format!("{name} is half written, and holds {mixed:#x} instead of {:#x}", access.bytes),
             };
             let alarm = log.raise(Strict::TornAccess, step, text);
             (alarm.subject, alarm.related) =
@@ -217,9 +236,7 @@ impl Sentinel for TornAccess {
             if let Some(handlers) =
                 step.interference.filter(|handlers| disturbs(handlers, access.number, access.is_store))
             {
-                let whole = value_of(step, access.number);
-                access.wholes.push(whole);
-                access.cut = Some((handlers.handler, whole));
+                access.interrupt(handlers, value_of(step, access.number));
             }
         }
         // An access that turns interrupts off half way is taken for two.
