@@ -196,6 +196,20 @@ fn a_handler_may_restart_and_a_loop_is_blamed_before_a_fault() {
 
 #[test]
 #[ignore = "needs avr-gcc"]
+fn a_function_that_recurses_without_end_gets_no_exact_bound() {
+    let folder = folder_with(&[]);
+    let source = "#include <avr/io.h>
+        __attribute__((noinline)) void dive(void) { if (PINB) dive(); PORTD = 1; }
+        int main(void) { for (;;) dive(); }";
+    fs::write(folder.path().join("a.c"), source).unwrap();
+    build(folder.path(), &folder.path().join("a.c"), &["-Os", "-g"]);
+    let output = run_in(&folder, ["timing", "a.elf", "--function", "dive", "--timeout", "2s", "--format", "json"]);
+    let timing = output.expect(3).json()["images"][0]["timing"].clone();
+    assert!(timing["reason"].is_string() && timing["functions"][0]["exact"] != true, "{timing}");
+}
+
+#[test]
+#[ignore = "needs avr-gcc"]
 fn figures_that_hold_only_until_a_check_fails_say_so() {
     let folder = folder_with(&[]);
     let source = "#include <avr/interrupt.h>
