@@ -10,6 +10,8 @@ use std::ops::Range;
 const DEEPEST_LOOP: usize = 32;
 /// The instructions of a comparison of 32-bit numbers, with its constants and its branch.
 const LONGEST_TEST: usize = 9;
+/// The instructions that look a case up in a table.
+const LONGEST_DISPATCH: usize = 20;
 
 /// The function that the instruction at `pc` calls. A call of the next instruction only makes room on the stack.
 pub fn callee(program: &Program, pc: Pc) -> Option<Pc> {
@@ -24,6 +26,19 @@ pub fn callee(program: &Program, pc: Pc) -> Option<Pc> {
 /// Whether the instruction at `pc` calls a function, be it through a pointer.
 pub fn calls_function(program: &Program, pc: Pc) -> bool {
     program.at(pc) == Instruction::Icall || callee(program, pc).is_some()
+}
+
+/// Whether all ways from an instruction soon end in a computed jump, as the way into a jump table does.
+fn leads_to_computed_jump(program: &Program, start: Pc) -> bool {
+    let mut pending = vec![start];
+    for _ in 0..LONGEST_DISPATCH {
+        let Some(pc) = pending.pop() else { return true };
+        if program.successors(pc).next().is_none() && program.at(pc) != Instruction::Ijmp {
+            return false;
+        }
+        pending.extend(program.successors(pc));
+    }
+    false
 }
 
 /// All instructions, found from the vectors first and then by a sweep over what is left.
@@ -73,6 +88,8 @@ pub struct Loop {
     pub has_call: bool,
     /// No branch leaves it, as with a main loop.
     pub is_endless: bool,
+    /// The same but for computed jumps, which mostly lead to the cases of a `switch` and back.
+    pub is_main: bool,
 }
 
 /// A weak topological order.
@@ -132,13 +149,15 @@ impl Flow {
         }
         let has_call = group.iter().any(|&pc| calls_function(program, pc));
         let index = self.loops.len();
-        self.loops.push(Loop { head, ranks: first..first, parent, has_call, is_endless: false });
+        self.loops.push(Loop { head, ranks: first..first, parent, has_call, is_endless: false, is_main: false });
         self.place(head, Some(index));
         self.rank_all(program, &group[1..], Some(index), components);
         self.next_rank += 1;
         self.loops[index].ranks.end = self.next_rank;
         let is_inside = |pc: Pc| self.loops_around(pc).any(|around| around.head == head);
-        self.loops[index].is_endless = group.iter().flat_map(|&pc| program.successors(pc)).all(is_inside);
+        let exits = Vec::from_iter(group.iter().flat_map(|&pc| program.successors(pc)).filter(|&pc| !is_inside(pc)));
+        let is_switch = parent.is_none() && exits.iter().all(|&exit| leads_to_computed_jump(program, exit));
+        (self.loops[index].is_endless, self.loops[index].is_main) = (exits.is_empty(), exits.is_empty() || is_switch);
     }
 
     fn place(&mut self, pc: Pc, innermost: Option<usize>) {

@@ -12,7 +12,7 @@ use super::machine::SetMachine;
 use super::run::{Abort, Run};
 use super::summary::Exit;
 use crate::chip::hidden::{STATUS, WORLD};
-use crate::chip::{self, Cell, Event, EventSet, Pc, World};
+use crate::chip::{Event, EventSet, Pc, World};
 use crate::code::flow::calls_function;
 use crate::domain::Ternary;
 use crate::proof::{Body, Call, Footprint, Handlers, State};
@@ -236,12 +236,9 @@ impl Analysis {
         let (flags, m) = (run.forget_dead(), &mut run.m);
         // A poll that has found nothing must not be merged with one that has.
         let look = look ^ if m.follows_atoms { u64::from(std::mem::take(&mut m.stalls).0) } else { 0 };
-        let is_main_loop = run.flow.loop_headed_by(m.pc).is_some_and(|around| around.is_endless);
-        if is_main_loop && !m.tracking.follows_handlers() {
-            // What a round of the main loop leaves on the heap and the stack is mostly stale, unless it is a task's.
-            for cell in (m.program.stack_limit..=chip::RAMEND).map(Cell) {
-                m.memory.revise(cell, m.memory.slot(cell).with_key(false));
-            }
+        // A task's loop leaves the other tasks' stacks and registers as they are.
+        if run.flow.loop_headed_by(m.pc).is_some_and(|around| around.is_main) && !m.tracking.follows_handlers() {
+            m.forget_stale_keys();
         }
         let mut state = m.memory.save();
         if let Some(is_forgone) = m.tracking.crowds.forgone_at(m.pc) {

@@ -8,7 +8,7 @@ use super::analysis::Analysis;
 use super::reuse::Trail;
 use super::run::Run;
 use super::slot::Slot;
-use crate::chip::hidden::SPARE;
+use crate::chip::hidden::{SPARE, STATUS};
 use crate::chip::registers::SREG;
 use crate::chip::{CELL_COUNT, Cell, Event, EventSet, Pc};
 use crate::code::liveness::Live;
@@ -38,7 +38,8 @@ pub struct Signature {
     sp: u16,
     /// With symbols for those that the function does not use.
     registers: [SetId; 32],
-    flags: SetId,
+    /// SREG and the hidden status.
+    flags: [SetId; 2],
     enabled: EventSet,
     live_after: Live,
     is_in_walk: bool,
@@ -145,7 +146,8 @@ impl Run<'_> {
             .filter(|&cell| self.m.set_of(cell).single().is_none());
         let split = vague.last().filter(|_| self.m.tracking.splits_argument(self.m.pc));
         let is_coarse = |cell: Cell| self.m.hull(cell).max() < FEW_LEADING_VALUES && used << 1 >> cell.0 & 1 == 1;
-        Hint { split, bits_below: if split.is_some_and(is_coarse) { NEXT_BITS } else { 0 }, ..Hint::default() }
+        let below = split.filter(|&cell| is_coarse(cell)).map(|cell| (Cell(cell.0 - 1), NEXT_BITS));
+        Hint { splits: [split.map(|cell| (cell, 0xFF)), below], ..Hint::default() }
     }
 
     /// Picks one value of the bits that a hint tells apart, and keeps the rest of the function apart by it.
@@ -172,7 +174,7 @@ impl Run<'_> {
             pc: m.pc,
             sp: m.sp(),
             registers,
-            flags: m.set_of(SREG),
+            flags: [SREG, STATUS].map(|cell| m.set_of(cell)),
             enabled: m.enabled_interrupts(),
             live_after: self.contexts.live_after(m.context),
             is_in_walk: self.contexts.is_in_walk(m.context),

@@ -77,7 +77,7 @@ impl SetMachine<'_> {
     }
 
     /// What is worked out from a tracked value, such as a length from two pointers, goes with it.
-    /// A running total of such values would only multiply the states.
+    /// A running total of such values, or a tally, would only multiply the states.
     fn tracking_of_result(&mut self, calculation: Calculation, result: SetId) -> Tracked {
         let Calculation { op, target, source, .. } = calculation;
         let mut tracked = self.tracking.at(self.pc);
@@ -91,7 +91,8 @@ impl SetMachine<'_> {
             tracked = tracked.max(Tracked::Pointer);
         }
         let is_total = matches!(op, AluOp::Add | AluOp::Adc) && source != Some(Cell::r(1));
-        let may_inherit = !is_total && result.single().is_some() && !self.tracking.is_in_split_routine(self.pc);
+        let is_running = is_total || self.tracking.is_tally(self.pc.word());
+        let may_inherit = !is_running && result.single().is_some() && !self.tracking.is_in_split_routine(self.pc);
         for operand in [target].into_iter().chain(source) {
             self.tracking.note_flow(self.pc.word(), self.tag(operand));
             let is_counter = matches!(self.tracking.of(self.tag(operand)), Tracked::Steps | Tracked::Counter);

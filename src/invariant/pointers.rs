@@ -69,6 +69,7 @@ impl SetMachine<'_> {
             // A load strays if it can only reach the stack, and a store if it can at all.
             let telling = addresses[if is_load { 0 } else { addresses.len() - 1 }];
             let is_stray = !is_plain || (space != Space::Flash && telling >= self.program.stack_limit);
+            self.tracking.clues.wild.extend((!is_plain).then_some(self.pc));
             for half in halves {
                 match is_stray {
                     true => self.tracking.note_stray(self.pc, self.tag(half)),

@@ -148,13 +148,13 @@ impl<'p> Prover<'p> {
         let mut run = match earlier {
             Some(earlier) => earlier.again(observed, goals, self.max_bytes / REUSED_SHARE),
             None => {
-                let flow = Flow::new(program);
+                let flow = Arc::new(Flow::new(program));
                 let tracking = Tracking::new(program, &flow);
                 let m = SetMachine::new(program, observed, Sets::default(), Arithmetic::default(), tracking);
-                Run::new(problem, Arc::new(flow), Arc::new(Liveness::new(program)), m, goals)
+                Run::new(problem, flow, Arc::new(Liveness::new(program)), m, goals)
             }
         };
-        run.m.tracking.find_walks(program, &run.flow);
+        run.m.tracking.find_walks(program);
         run.m.follows_atoms = goals.iter().any(|&goal| problem.goals[goal].safety.is_none());
         run.calls.are_barred = run.m.follows_atoms || (self.spells_out && self.needs_every_step());
         Attempt { run, analysis: Analysis::default() }
@@ -246,7 +246,7 @@ impl<'p> Prover<'p> {
             alarms.extend(watched.alarm.clone());
             let own = watched.alarm.as_ref().map(|alarm| Obstacle::Imprecise(alarm[0]));
             let obstacle = stuck.as_ref().map(|&(obstacle, _)| obstacle).or(own);
-            let obstacle = obstacle.map(|obstacle| run.m.tracking.blame(obstacle, run.m.program, &run.flow));
+            let obstacle = obstacle.map(|obstacle| run.m.tracking.blame(obstacle, run.m.program));
             // Once a pointer is tracked, it no longer shows what it is made from.
             let is_known = matches!(
                 (obstacle, self.obstacles.get(&watched.goal)),
@@ -257,7 +257,7 @@ impl<'p> Prover<'p> {
         let is_beyond_help = matches!(stuck, Some((Obstacle::Memory | Obstacle::Explosion(..), _)));
         let (tracking, has_learnt) = (&mut run.m.tracking, self.has_learnt.take());
         let has_learnt = !(open.is_empty() || is_beyond_help || self.has_settled)
-            && has_learnt.unwrap_or_else(|| tracking.learn_from_alarms(&alarms, run.m.program, &run.flow));
+            && has_learnt.unwrap_or_else(|| tracking.learn_from_alarms(&alarms, run.m.program));
         let settles = !has_learnt && !open.is_empty() && stuck.is_none() && std::mem::take(&mut self.may_settle);
         self.has_settled |= settles;
         if !has_learnt && !settles {

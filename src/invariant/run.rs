@@ -168,7 +168,7 @@ impl<'r> Run<'r> {
             self.leave_handler(exit);
             return Ok(false);
         }
-        self.m.tracking.split_at(pc).into_iter().for_each(|register| _ = self.m.resolve(register, 0xFF));
+        self.m.bits_to_split().into_iter().for_each(|(register, mask)| _ = self.m.resolve(register, mask));
         let sp_before = self.m.footprints.as_ref().and_then(|_| self.m.whole_sp()).unwrap_or(0);
         self.m.uses_stack = instruction.uses_stack();
         let outcome = chip::run_instruction(&mut self.m, program);

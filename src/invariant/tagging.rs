@@ -9,11 +9,13 @@ use super::tracking::Tracked;
 use crate::chip::alu::AluOp;
 use crate::chip::registers::SREG;
 use crate::chip::{Cell, Instruction, Operand, Pc, Pointer};
-use crate::domain::Ternary;
+use crate::domain::{Ternary, Value};
 use crate::sets::{Abstract, SetId};
 
 /// The mask of the smallest ring that is worth filling at once.
 const SMALLEST_RING: u8 = 15;
+/// So many values may a flag or a small field have.
+const FEW_FIELDS: usize = 8;
 
 impl SetMachine<'_> {
     fn is_starting_up(&self) -> bool {
@@ -43,6 +45,7 @@ impl SetMachine<'_> {
         let (origin, is_observed) = (Slot::behind(value), self.observed.mask(cell) != 0);
         let set = origin.map_or_else(|| self.sets.id_of(value), |(slot, _)| slot.set());
         let is_plain = cell.is_general_purpose() || cell.is_sram();
+        origin.into_iter().for_each(|(slot, from)| self.note_copy(slot, from, cell));
         match origin {
             // A handler that is followed acts on the phase of its peripheral, together with its own variables.
             _ if self.tracking.follows_handlers() && is_protocol(cell) && cell.register().is_none() => {
@@ -65,6 +68,48 @@ impl SetMachine<'_> {
             }
             _ => self.define(cell, set, self.tracking.at(self.pc)),
         }
+    }
+
+    #[inline]
+    fn note_copy(&mut self, slot: Slot, from: Cell, to: Cell) {
+        match self.program.at(self.pc) {
+            Instruction::Sts { .. } if to.is_sram() => self.tracking.uses.note_stored(slot.tag()),
+            Instruction::Ld { .. } => self.tracking.uses.note_pointed_at(from),
+            _ => {}
+        }
+        if self.footprints.is_some() && from.is_sram() && !self.uses_stack {
+            let walk = self.moved_pointer().map(|_| self.tracking.data_tag(self.pc));
+            self.tracking.uses.note_handlers_load(from, walk);
+        }
+    }
+
+    /// Stops keeping states apart by what the last round of a main loop has left behind for nobody.
+    pub fn forget_stale_keys(&mut self) {
+        let state = self.memory.save();
+        for (cell, slot) in self.memory.keys(&state) {
+            let is_private = !self.sharing.is_touched(cell) && !self.is_monitored(cell) && !self.follows_atoms;
+            // What is on the heap and the stack is mostly stale.
+            if (cell.is_sram() && cell.0 >= self.program.stack_limit)
+                || (is_private && self.tracking.uses.is_stale(self.program, self.pc, cell))
+            {
+                self.memory.revise(cell, slot.with_key(false));
+            }
+        }
+    }
+
+    /// The bits of a register that are taken value by value before the instruction. Those that it masks out for a
+    /// tracked value are, if they have few, since the code may go on to test either the value or where it is from.
+    #[inline]
+    pub fn bits_to_split(&self) -> Option<(Cell, u8)> {
+        let masked = match self.program.at(self.pc) {
+            Instruction::Alu { op: AluOp::And, rd, operand: Operand::Constant(mask) } => Some((Cell::r(rd), mask)),
+            _ => None,
+        };
+        let is_worth_it = |&(register, mask): &(Cell, u8)| {
+            let is_wanted = self.tracking.at(self.pc) == Tracked::Address && !self.follows_atoms;
+            is_wanted && mask != 0xFF && self.sets.members(self.set_of(register)).masked(mask).count() <= FEW_FIELDS
+        };
+        self.tracking.split_at(self.pc).map(|register| (register, 0xFF)).or_else(|| masked.filter(is_worth_it))
     }
 
     /// Notes the variable or the peripheral's register that a vague value is being loaded from.

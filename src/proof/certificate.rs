@@ -75,18 +75,15 @@ pub struct Hint {
     pub tested: u8,
     /// They tell the addresses of a pointer apart, too.
     pub splits_pointer: bool,
-    /// And the values of this register.
-    pub split: Option<Cell>,
-    /// And these bits of the register below that.
-    pub bits_below: u8,
+    /// And the values of some bits of up to two registers.
+    pub splits: [Option<(Cell, u8)>; 2],
     /// What can interrupt before this step, unless it is the same as before the last.
     pub handlers: Option<Handlers>,
 }
 
 impl Hint {
     pub fn split_bits(&self) -> impl Iterator<Item = (Cell, u8)> + use<> {
-        let below = self.split.filter(|_| self.bits_below != 0).map(|cell| (Cell(cell.0 - 1), self.bits_below));
-        self.split.map(|cell| (cell, 0xFF)).into_iter().chain(below)
+        self.splits.into_iter().flatten()
     }
 }
 

@@ -134,8 +134,8 @@ impl Analysis {
             let (pc, context, links) = (run.m.pc, run.m.context, run.m.memory.links);
             let handlers = (steps.is_empty() || !Arc::ptr_eq(&in_force, &run.in_force)).then(|| run.in_force.clone());
             handlers.iter().for_each(|handlers| in_force = handlers.clone());
-            let mut hint = Hint { handlers, split: run.m.tracking.split_at(pc), ..Hint::default() };
-            let has_cases = starts_function && steps.is_empty() && hint.split.is_none() && run.splits_in_place();
+            let mut hint = Hint { handlers, splits: [run.m.bits_to_split(), None], ..Hint::default() };
+            let has_cases = starts_function && steps.is_empty() && hint.splits[0].is_none() && run.splits_in_place();
             if has_cases {
                 hint = Hint { handlers: hint.handlers, ..run.argument_to_split() };
             }

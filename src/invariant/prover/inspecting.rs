@@ -31,7 +31,7 @@ impl<'p> Prover<'p> {
             .filter(|doubt| doubt.check != Strict::Hang && !inspector.settled.contains(&doubt.check));
         let places: Vec<Pc> = open.map(|doubt| doubt.pc).collect();
         let is_worth_it = outcome == Ok(true) && !places.is_empty();
-        self.has_learnt = Some(is_worth_it && run.m.tracking.learn_from_doubts(&places, run.m.program, &run.flow));
+        self.has_learnt = Some(is_worth_it && run.m.tracking.learn_from_doubts(&places, run.m.program));
         Ok(())
     }
 }

@@ -47,7 +47,7 @@ impl Prover<'_> {
         let asks_for_a_run = |&goal: &GoalId| self.problem.formulas.claims_some_run(self.problem.goals[goal].formula);
         let calms_down = !self.tries_calm && self.goals.iter().any(asks_for_a_run);
         self.tries_calm |= calms_down;
-        self.has_learnt = Some(calms_down || run.m.tracking.learn_from_cycles(&culprits, self.problem.program));
+        self.has_learnt = Some(calms_down || run.m.tracking.learn_from_cycles(&culprits));
         Ok(())
     }
 }

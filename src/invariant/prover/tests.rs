@@ -412,6 +412,13 @@ fn counters_that_only_multiply_the_states_are_given_up() {
 }
 
 #[test]
+fn a_masked_copy_stays_tied_to_the_byte_that_is_tested_in_its_place() {
+    let source = "round: in r25, PINB; mov r24, r25; andi r24, 0x04; sbrc r25, 2; ldi r24, 0x00
+        wait: sbic PINC, 0; rjmp @wait; sbrc r24, 2; sbi PORTB, 0; rjmp @round";
+    assert!(attempts(source, &["AG !PORTB.0"]).len() > 1);
+}
+
+#[test]
 fn a_handler_is_followed_if_its_summary_loses_the_tie_between_a_pointer_and_a_count() {
     let source = "rjmp @main; .org 2; push r20; push r26; push r27; in r20, SREG; push r20
         lds r26, 0x110; ldi r27, 0x01; lds r20, 0x111; st X+, r0; dec r20; brne @done; ldi r26, 0x00; ldi r20, 0x0c

@@ -5,7 +5,10 @@
 use super::routines::LoopPart;
 use super::{Tag, Tracking};
 use crate::chip::Pc;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+/// How far before an access the tests lie that are taken to guard it.
+const GUARD_DISTANCE: usize = 16;
 
 impl Tracking {
     /// Some culprits and all values that flow into them, short of the insides of routines.
@@ -19,9 +22,34 @@ impl Tracking {
         cone.into_iter().collect()
     }
 
+    /// All values that some kind of value flows into, and those themselves.
+    pub(super) fn made_from(&self, is_source: impl Fn(Tag) -> bool) -> FxHashSet<Tag> {
+        let mut results: FxHashMap<Tag, Vec<Tag>> = FxHashMap::default();
+        self.flows.iter().for_each(|&(result, source)| results.entry(source).or_default().push(result));
+        let mut pending = Vec::from_iter((0..self.tracked.len() as Tag).filter(|&tag| is_source(tag)));
+        let mut made = FxHashSet::default();
+        while let Some(tag) = pending.pop() {
+            made.insert(tag);
+            pending.extend(results.remove(&tag).unwrap_or_default());
+        }
+        made
+    }
+
     /// The values that have made a step fork at some addresses.
     pub(super) fn forks_at(&self, is_meant: impl Fn(Pc) -> bool) -> Vec<Tag> {
         self.forks.iter().filter(|&&(pc, _)| is_meant(pc)).map(|&(_, tag)| tag).collect()
+    }
+
+    /// The values that are tested just before some accesses, or that what their pointers are made from is held against.
+    pub(super) fn conditions_of(&self, accesses: Vec<(Pc, Tag)>) -> Vec<Tag> {
+        let (mut layer, pointers): (Vec<Pc>, Vec<Tag>) = accesses.into_iter().unzip();
+        let (pointers, mut places) = (FxHashSet::from_iter(self.cone(pointers)), FxHashSet::default());
+        for _ in 0..GUARD_DISTANCE {
+            layer.retain(|&pc| places.insert(pc));
+            layer = layer.iter().filter_map(|pc| self.flow.predecessors.get(pc.index())).flatten().copied().collect();
+        }
+        places.extend(self.forks.iter().filter(|(_, tag)| pointers.contains(tag)).map(|&(pc, _)| pc));
+        self.forks_at(|pc| places.contains(&pc))
     }
 
     pub(super) fn stray_pointers(&self) -> Vec<Tag> {

@@ -9,6 +9,7 @@ mod learning;
 mod progress;
 mod remedies;
 mod routines;
+mod uses;
 
 use super::contexts::Context;
 use super::slot::{MOST_TAGS, Slot, Tag};
@@ -21,8 +22,10 @@ use blame::Clues;
 use crowds::Crowds;
 use indexmap::IndexSet;
 use progress::Progress;
-use routines::{LoopPart, adds_constant, is_step_count, routine_entries, routines};
+use routines::{LoopPart, adds_constant, is_count, is_step_count, routine_entries, routines};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
+use std::sync::Arc;
+use uses::Uses;
 
 /// An instruction's results stop being tracked after so many values in one context. A 32-bit division counts to 33.
 const MOST_COUNTS: usize = 40;
@@ -43,7 +46,7 @@ pub struct Growths {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Tracked {
     No,
-    /// It keeps no states apart, but widening spares the bits that it always has.
+    /// It keeps no states apart, but widening spares the bits that it always has, and stops at its limit.
     Bits,
     /// The step count of a routine such as a division. It is tracked within a loop that walks through memory, since
     /// the routine may decide how far that loop goes.
@@ -58,6 +61,7 @@ pub enum Tracked {
 pub type Alarm = Vec<Pc>;
 
 pub struct Tracking {
+    flow: Arc<Flow>,
     /// For each tag. The first are the instructions' and the rest those of `extras`.
     tracked: Vec<Tracked>,
     /// A merge in a cell, or the data that an instruction moves along with its pointer.
@@ -77,6 +81,8 @@ pub struct Tracking {
     split_loads: FxHashMap<Pc, Cell>,
     /// For each instruction, whether it is in a counted loop of pure arithmetic, whose values are too many to track.
     is_in_routine: Vec<bool>,
+    /// For each instruction, whether it adds, subtracts or multiplies.
+    counts: Vec<bool>,
     /// The addresses that have run into their cap in this attempt, and those whose cap has been lifted.
     capped: FxHashSet<Tag>,
     uncapped: FxHashSet<Tag>,
@@ -92,6 +98,7 @@ pub struct Tracking {
     /// with the instruction that uses it.
     strays: FxHashSet<(Pc, Tag)>,
     pub clues: Clues,
+    pub uses: Uses,
     /// The values that have made a step fork, and those that have been stored where an atom looks.
     forks: FxHashSet<(Pc, Tag)>,
     observed: FxHashSet<Tag>,
@@ -100,7 +107,7 @@ pub struct Tracking {
 }
 
 impl Tracking {
-    pub fn new(program: &Program, flow: &Flow) -> Self {
+    pub fn new(program: &Program, flow: &Arc<Flow>) -> Self {
         let initial = |pc| match program.at(pc).moved_pointer() {
             Some(_) => Tracked::Pointer,
             // Widening a copy of SREG to anything would turn interrupts off where it is written back.
@@ -110,6 +117,7 @@ impl Tracking {
         };
         let is_in_routine = routines(program, flow);
         Self {
+            flow: flow.clone(),
             tracked: program.locations().map(initial).collect(),
             extras: IndexSet::default(),
             hunches: FxHashSet::default(),
@@ -121,6 +129,7 @@ impl Tracking {
             split: FxHashSet::default(),
             split_loads: FxHashMap::default(),
             is_in_routine,
+            counts: program.locations().map(|pc| is_count(program.at(pc))).collect(),
             capped: FxHashSet::default(),
             uncapped: FxHashSet::default(),
             walks: Vec::new(),
@@ -130,14 +139,15 @@ impl Tracking {
             strays: FxHashSet::default(),
             progress: Progress::default(),
             clues: Clues::default(),
+            uses: Uses::new(program),
             forks: FxHashSet::default(),
             observed: FxHashSet::default(),
             seen: FxHashMap::default(),
         }
     }
 
-    pub fn find_walks(&mut self, program: &Program, flow: &Flow) {
-        let head = |pc, level| flow.loops_around(pc).nth(level).map(|around: &Loop| around.head);
+    pub fn find_walks(&mut self, program: &Program) {
+        let head = |pc, level| self.flow.loops_around(pc).nth(level).map(|around: &Loop| around.head);
         let is_walker = |&pc: &Pc| {
             program.at(pc).moved_pointer().is_some()
                 || (self.at(pc) == Tracked::Address && adds_constant(program.at(pc)))
@@ -173,6 +183,14 @@ impl Tracking {
 
     pub fn is_in_routine(&self, tag: Tag) -> bool {
         self.is_in_routine.get(usize::from(tag)) == Some(&true)
+    }
+
+    fn is_counted(&self, tag: Tag) -> bool {
+        self.counts.get(usize::from(tag)) == Some(&true)
+    }
+
+    fn is_in_inner_loop(&self, pc: Pc) -> bool {
+        self.flow.loops_around(pc).next().is_some_and(|inner| !inner.is_main)
     }
 
     pub fn is_in_split_routine(&self, pc: Pc) -> bool {

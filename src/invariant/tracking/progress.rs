@@ -62,7 +62,8 @@ impl Tracking {
     #[inline]
     pub fn heed_strays(&mut self, pc: Pc, does_harm: bool) -> bool {
         // Among tasks, a lesson costs so much that it waits for the damage.
-        if std::mem::take(&mut self.progress.has_new_stray) && !self.follows_handlers() && self.learn_from_strays() {
+        if std::mem::take(&mut self.progress.has_new_stray) && !self.follows_handlers() && self.learn_from_strays(false)
+        {
             self.progress.is_outdated = true;
             self.progress.omitted.extend(does_harm.then_some(pc));
         }

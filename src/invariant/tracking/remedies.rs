@@ -5,7 +5,6 @@
 use super::{Tag, Tracked, Tracking};
 use crate::chip::registers::{SPH, SPL};
 use crate::chip::{Event, Instruction, Pc, Program};
-use crate::code::flow::Flow;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// How far before an alarm states are kept wholly apart: enough for a clamp on a 16-bit number.
@@ -13,11 +12,13 @@ const UNMERGED_DISTANCE: usize = 24;
 
 impl Tracking {
     /// Tracks those of the values that flow into some culprits that `admits` accepts. Returns whether any is new.
-    pub(super) fn track_cone(&mut self, culprits: Vec<Tag>, admits: impl Fn(Tag) -> bool) -> bool {
+    pub(super) fn track_cone(&mut self, culprits: Vec<Tag>, admits: impl Fn(&Self, Tag) -> bool) -> bool {
         // Each result of a routine that is split would be split anew when it is passed to that routine again.
         let results = self.flows.iter().filter(|&&(_, source)| self.is_in_split_routine(Pc::new(source)));
         let results: FxHashSet<Tag> = results.map(|&(result, _)| result).collect();
-        self.track(self.cone(culprits).into_iter().filter(|&tag| admits(tag) && !results.contains(&tag)).collect())
+        self.track(
+            self.cone(culprits).into_iter().filter(|&tag| admits(self, tag) && !results.contains(&tag)).collect(),
+        )
     }
 
     pub(super) fn track(&mut self, mut tags: Vec<Tag>) -> bool {
@@ -26,6 +27,24 @@ impl Tracking {
         tags.iter().for_each(|&tag| self.tracked[usize::from(tag)] = Tracked::Address);
         tags.iter().for_each(|&tag| self.touch(tag));
         self.hunches.extend(&tags);
+        !tags.is_empty()
+    }
+
+    /// Tracks values that an address is made from, which a crowd gives up last. Returns whether any is new.
+    pub(super) fn track_address(&mut self, tags: Vec<Tag>) -> bool {
+        let is_new = self.track(tags.clone());
+        tags.iter().for_each(|tag| _ = self.hunches.remove(tag));
+        if is_new {
+            self.count_rounds(&tags);
+        }
+        is_new
+    }
+
+    /// Has some values widened with care, without keeping states apart by them. Returns whether any is new.
+    pub(super) fn bound(&mut self, mut tags: Vec<Tag>) -> bool {
+        tags.retain(|&tag| self.of(tag) == Tracked::No);
+        tags.iter().for_each(|&tag| self.tracked[usize::from(tag)] = Tracked::Bits);
+        tags.iter().for_each(|&tag| self.touch(tag));
         !tags.is_empty()
     }
 
@@ -74,9 +93,9 @@ impl Tracking {
 
     /// Tracks what counts the rounds of the loops that some values are computed in, lest those run wild. A walk
     /// through memory is left alone, since its pointer would be multiplied by the count.
-    pub(super) fn count_rounds(&mut self, tags: &[Tag]) {
+    fn count_rounds(&mut self, tags: &[Tag]) {
         let mut loops = self.loops_of(tags);
-        loops.retain(|&head| !self.walks_memory(head));
+        loops.retain(|&head| !self.walks_memory(head) && self.is_in_inner_loop(head));
         let mut counts = self.cone(self.ends_of(&loops));
         counts.retain(|&tag| self.loop_of(tag).is_some_and(|head| loops.contains(&head)));
         self.track(counts);
@@ -102,16 +121,16 @@ impl Tracking {
     }
 
     /// Stops merging states in the last instructions before an alarm, back to the nearest head of a loop.
-    pub(super) fn keep_apart_before(&mut self, alarm: Pc, flow: &Flow) -> bool {
+    pub(super) fn keep_apart_before(&mut self, alarm: Pc) -> bool {
         let (mut layer, mut changed) = (vec![alarm], false);
         for _ in 0..UNMERGED_DISTANCE {
             layer.retain(|&pc| {
-                pc.index() < self.unmerged.len() && flow.loops_around(pc).all(|around| around.head != pc)
+                pc.index() < self.unmerged.len() && self.flow.loops_around(pc).all(|around| around.head != pc)
             });
             layer.retain(|pc| !std::mem::replace(&mut self.unmerged[pc.index()], true));
             layer.iter().for_each(|pc| self.touch(pc.word()));
             changed |= !layer.is_empty();
-            layer = layer.iter().flat_map(|pc| &flow.predecessors[pc.index()]).copied().collect();
+            layer = layer.iter().flat_map(|pc| &self.flow.predecessors[pc.index()]).copied().collect();
         }
         changed
     }

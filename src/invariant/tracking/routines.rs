@@ -40,6 +40,13 @@ pub fn adds_constant(instruction: Instruction) -> bool {
     }
 }
 
+pub fn is_count(instruction: Instruction) -> bool {
+    match instruction {
+        Instruction::Alu { op, .. } => op.is_additive() || matches!(op, AluOp::Lsl | AluOp::Rol),
+        other => matches!(other, Instruction::Adiw { .. } | Instruction::Sbiw { .. } | Instruction::Multiply { .. }),
+    }
+}
+
 /// Whether the instruction counts down the rounds of a loop without calls.
 pub fn is_step_count(program: &Program, flow: &Flow, pc: Pc) -> bool {
     let is_byte = matches!(program.at(pc), Instruction::Alu { op: AluOp::Dec | AluOp::Sub, .. });
