@@ -7,7 +7,7 @@ use crate::testing::assemble;
 
 #[test]
 fn a_loop_that_is_left_only_for_a_jump_table_is_a_main_loop() {
-    for (exit, is_main) in [("add r30, r30; ijmp", true), ("ret", false), ("end: rjmp @end", false)] {
+    for (exit, is_main) in [("inc r30; ijmp", true), ("ret", false), ("end: rjmp @end", false)] {
         let flow = Flow::new(&Program::new(&assemble(&format!("round: sbic PINB, 0; rjmp @round; {exit}")).flash));
         let around = flow.loop_headed_by(Pc::RESET).unwrap();
         assert_eq!((around.is_main, around.is_endless), (is_main, false), "{exit}");

@@ -150,10 +150,7 @@ impl Run<'_> {
         for &(cell, old) in &earlier.handler.reads {
             let joined = m.sets.join(old, m.set_of(cell));
             let is_choice = m.tag(cell) != 0 && m.sets.members(joined).count() <= FEW_CHOICES;
-            // Each byte of a buffer would cost an analysis of its own as it fills.
-            let set = if m.tracking.is_payload(cell, m.tag(cell)) {
-                SetId::ALL
-            } else if joined != old && earlier.analyses >= WIDEN_AFTER && !is_protocol(cell) && !is_choice {
+            let set = if joined != old && earlier.analyses >= WIDEN_AFTER && !is_protocol(cell) && !is_choice {
                 m.sets.widen(joined)
             } else {
                 joined

@@ -8,7 +8,7 @@ use super::slot::Slot;
 use super::tracking::Tracked;
 use crate::chip::alu::AluOp;
 use crate::chip::registers::SREG;
-use crate::chip::{Cell, Instruction, Operand, Pc, Pointer};
+use crate::chip::{Cell, Instruction, Operand, Pc, Pointer, RAMEND};
 use crate::domain::{Ternary, Value};
 use crate::sets::{Abstract, SetId};
 
@@ -73,13 +73,13 @@ impl SetMachine<'_> {
     #[inline]
     fn note_copy(&mut self, slot: Slot, from: Cell, to: Cell) {
         match self.program.at(self.pc) {
-            Instruction::Sts { .. } if to.is_sram() => self.tracking.uses.note_stored(slot.tag()),
+            Instruction::Sts { rr, .. } if to.is_sram() => {
+                let pair = [rr & !1, rr | 1].map(|register| self.hull(Cell::r(register)));
+                let [least, most] = [pair.map(Ternary::min), pair.map(Ternary::max)].map(u16::from_le_bytes);
+                self.tracking.uses.note_stored(slot.tag(), least >= self.program.stack_limit && most <= RAMEND);
+            }
             Instruction::Ld { .. } => self.tracking.uses.note_pointed_at(from),
             _ => {}
-        }
-        if self.footprints.is_some() && from.is_sram() && !self.uses_stack {
-            let walk = self.moved_pointer().map(|_| self.tracking.data_tag(self.pc));
-            self.tracking.uses.note_handlers_load(from, walk);
         }
     }
 
