@@ -7,6 +7,7 @@ use super::checks::hang::{self, Hang};
 use super::checks::ignored_write;
 use super::shadow::Shadow;
 use super::step::{Alarm, DATA_CELLS, Interference, Log, Step, list_addresses, software_bits};
+use crate::chip::hidden::TASK_TOP;
 use crate::chip::registers::I;
 use crate::chip::{self, Cell, Instruction, Machine, Pc, SRAM_START};
 use crate::concrete::{Core, Oracle};
@@ -43,6 +44,10 @@ pub struct Patrol<'p> {
     is_corrupted: bool,
 }
 
+fn is_on_main_stack(cells: &[u8]) -> bool {
+    cells[TASK_TOP.next().index()] == 0
+}
+
 impl<'p> Patrol<'p> {
     pub fn new(atlas: &'p Atlas<'p>) -> Self {
         let (shadow, hang, log, suspended, interference, addresses, is_corrupted) = Default::default();
@@ -59,6 +64,8 @@ impl<'p> Patrol<'p> {
         let (instruction, cells) = (atlas.program.at(pc), core.cells());
         let sp = chip::whole_pointer(|cell| Some(cells[cell.index()])).unwrap_or_default();
         list_addresses(instruction, sp, &|cell| cells[cell.index()].into(), &mut self.addresses);
+        // A handler that has left by `longjmp` never returns, even if the run comes to where it has cut in.
+        self.suspended.pop_if(|outer| sp >= outer.sp && is_on_main_stack(cells) && is_on_main_stack(&outer.cells));
         // Only the step says whether the instruction runs, so what it may overwrite is put by.
         let mut before = [0; CORE_CELLS];
         before.copy_from_slice(&cells[..CORE_CELLS]);

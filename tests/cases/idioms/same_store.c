@@ -1,4 +1,4 @@
-/* A store that changes no byte which a handler could see half written, and a handler that changes only that byte. */
+// The high byte never changes, so a handler that cuts into the store sees no mixed value and leaves none.
 volatile uint16_t level = 0x0120;
 
 ISR(INT0_vect) {
