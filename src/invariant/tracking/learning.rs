@@ -22,7 +22,7 @@ impl Tracking {
     }
 
     /// Tracks the flags and the constant limits that decide whether some vague pointers are used, and how far they get:
-    /// those that sweep over memory, and those that a tally leads astray. Until a proof `has_failed`, they must be wild.
+    /// those that sweep over memory, and those that a tally leads astray, if they are wild or a proof `has_failed`.
     fn learn_conditions(&mut self, has_failed: bool) -> bool {
         let of_tallies = self.made_from(|tag| self.is_tally(tag));
         let is_culprit =
