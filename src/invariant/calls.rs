@@ -216,7 +216,7 @@ impl Run<'_> {
         Err(Box::new(Callee { signature, footprint, trail: Trail::new(), analysis: Analysis::of_call(self), steps: 0 }))
     }
 
-    /// The cells beside the registers in which a summary starts otherwise than the machine's state, with what they hold.
+    /// The cells beside the registers in which a summary starts otherwise than the machine, with what they hold.
     fn differences<'a>(&'a self, call: &'a Call, state: &'a State) -> impl Iterator<Item = (Cell, Slot)> {
         let entry = &call.nodes[0].state;
         let touched = call.footprint.touched(|chunk| chunk != 0 && entry.chunks[chunk] != state.chunks[chunk]);
