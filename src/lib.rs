@@ -17,6 +17,7 @@ mod logic;
 mod code;
 mod sets;
 mod spec;
+mod ties;
 
 mod problem;
 

@@ -146,19 +146,19 @@ fn through_pointer<M: Machine>(
     access: impl FnOnce(&mut M, u8) -> Result<(), Stop>,
 ) -> Result<(), Stop> {
     if mode == PointerMode::PreDecrement {
-        advance(m, pointer, -1);
+        m.move_pointer(pointer.low(), -1);
     }
     access(m, if let PointerMode::Displaced(displacement) = mode { displacement } else { 0 })?;
     if mode == PointerMode::PostIncrement {
-        advance(m, pointer, 1);
+        m.move_pointer(pointer.low(), 1);
     }
     Ok(())
 }
 
 /// Moves a pointer one byte up or down.
 #[inline(always)]
-fn advance<M: Machine>(m: &mut M, pointer: Pointer, by: i16) {
-    let ([by_low, by_high], low) = (by.to_le_bytes(), pointer.low());
+pub fn move_pointer<M: Machine>(m: &mut M, low: Cell, by: i16) {
+    let [by_low, by_high] = by.to_le_bytes();
     m.single_out(low, if by > 0 { 0xFF } else { 0 });
     let (new_low, carries) = m.get(low).add(by_low.into(), 0.into());
     let (new_high, _) = m.get(low.next()).add(by_high.into(), carries >> 7);
@@ -173,7 +173,7 @@ fn load_program_memory<M: Machine>(m: &mut M, program: &Program, rd: u8, increme
     let value = value.unwrap_or_else(|| program.byte(m.resolve_word(z)).into());
     m.set(Cell::r(rd), value);
     if increment {
-        advance(m, Pointer::Z, 1);
+        m.move_pointer(z, 1);
     }
 }
 

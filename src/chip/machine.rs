@@ -132,6 +132,13 @@ pub trait Machine: Sized {
     /// A hint that what follows is more precise if the engine tells `value` apart from the cell's other values.
     fn single_out(&mut self, _cell: Cell, _value: u8) {}
 
+    /// Moves the pointer that starts at a cell one byte up or down. An engine may take note, and then has to call
+    /// [`super::move_pointer`].
+    #[inline(always)]
+    fn move_pointer(&mut self, low: Cell, by: i16) {
+        super::move_pointer(self, low, by);
+    }
+
     /// Reads through the pointer that starts at a cell without a fork for each address, if the engine can and all of
     /// them are plain memory.
     fn load_scattered(&mut self, _space: Space, _pointer: Cell) -> Option<Self::Byte> {

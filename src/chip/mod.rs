@@ -35,6 +35,7 @@ pub use boot::Boot;
 pub use clock::{Cadence, Clock, Hopes};
 pub use constraint::{Constraint, NodeId, Test};
 pub use disassemble::disassemble;
+pub use execute::move_pointer;
 pub use event::{Event, EventSet, RequestKind, Requests};
 pub use instruction::{Instruction, Operand, Pointer, PointerMode, io_bit};
 pub use machine::{Access, Dropped, Machine, Question, Space};

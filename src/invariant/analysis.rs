@@ -9,6 +9,7 @@ mod stored;
 use super::calls::Callee;
 use super::contexts::Context;
 use super::machine::SetMachine;
+use super::relations::project;
 use super::run::{Abort, Run};
 use super::summary::Exit;
 use crate::chip::hidden::{STATUS, WORLD};
@@ -17,12 +18,13 @@ use crate::code::flow::calls_function;
 use crate::domain::Ternary;
 use crate::proof::{Body, Call, Footprint, Handlers, State};
 use crate::sets::SetId;
+use crate::ties::Ties;
 use indexmap::map::{Entry, IndexMap};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 use std::sync::Arc;
-use stored::Stored;
+use stored::{Arrival, Stored};
 
 /// Keeping states wholly apart stops after so many, lest a stretch with many forks multiply them without end.
 const MOST_UNMERGED: usize = 20_000;
@@ -135,7 +137,7 @@ impl Analysis {
         }
         stored.is_queued = false;
         run.m.memory.load(&stored.node.state);
-        (run.m.pc, run.m.context) = (key.pc, key.context);
+        (run.m.pc, run.m.context, run.m.memory.ties) = (key.pc, key.context, stored.node.ties.clone());
         self.follow(run, index)
     }
 
@@ -152,7 +154,7 @@ impl Analysis {
         let (control, enabled, digest) =
             ((u16::MAX, [0; 2], Ternary::UNKNOWN), EventSet::NONE, self.entries.len() as u64);
         let key = Key { pc: run.m.pc, context: run.m.context, control, enabled, digest };
-        let (index, _) = self.table.insert_full(key, Stored::new(key.pc, run.m.memory.save(), None));
+        let (index, _) = self.table.insert_full(key, Stored::new(key.pc, run.m.memory.save(), Ties::default(), None));
         self.entries.push(index);
         index
     }
@@ -169,7 +171,7 @@ impl Analysis {
                 run.m.memory.load(&stored.node.state);
                 run.m.memory.overwrite(WORLD, SetId::from(world as u8).into());
                 (run.m.pc, run.m.context) = (key.pc, key.context);
-                calmed.push((index, self.store(run, Pc::RESET, None)));
+                calmed.extend(self.store(run, Pc::RESET, None).map(|copy| (index, copy)));
             }
         }
         self.calmed = Some(calmed);
@@ -179,12 +181,15 @@ impl Analysis {
     /// Stores the machine's state as one that a handler starts in.
     pub fn store_entry(&mut self, run: &mut Run) {
         let entry = self.store(run, run.m.pc, None);
-        self.entries.push(entry);
+        self.entries.extend(entry);
     }
 
-    /// Joins the machine's state, which the instruction at `from` has led to, into the table, and says where.
-    fn store(&mut self, run: &mut Run, from: Pc, in_force: Option<Handlers>) -> usize {
+    /// Joins the machine's state, which the instruction at `from` has led to, into the table, and says where,
+    /// unless its ties show that there is no such state.
+    fn store(&mut self, run: &mut Run, from: Pc, in_force: Option<Handlers>) -> Option<usize> {
+        run.m.tighten().ok()?;
         let (key, state) = self.capture(run);
+        let ties = project(&run.m.memory.ties);
         let back = run.flow.loop_headed_by(key.pc).filter(|around| around.ranks.contains(&run.flow.rank(from)));
         let (rank, is_exit) = (back.map_or(run.flow.rank(key.pc), |around| around.ranks.end - 1), self.is_exit(&run.m));
         let entry = self.table.entry(key);
@@ -195,19 +200,20 @@ impl Analysis {
                 is_entry.then(|| run.calls.note_entry(key.pc));
                 run.states += 1;
                 // An exit counts as queued, so that it is never run from.
-                entry.insert(Stored { is_entry, is_queued: is_exit, ..Stored::new(key.pc, state, in_force) });
+                entry.insert(Stored { is_entry, is_queued: is_exit, ..Stored::new(key.pc, state, ties, in_force) });
                 self.exits.extend(is_exit.then_some(index));
                 self.note_state(&mut run.m, index);
             }
             Entry::Occupied(entry) => {
                 let latest_head = back.and_then(|_| self.latest_heads.get(&(key.pc, key.context)));
-                if !entry.into_mut().absorb(&mut run.m, &state, latest_head.is_some_and(|&latest| latest >= index)) {
-                    return index;
+                let arrival = Arrival { is_cycle: latest_head.is_some_and(|&latest| latest >= index), is_back: back.is_some() };
+                if !entry.into_mut().absorb(&mut run.m, (&state, &ties), arrival) {
+                    return Some(index);
                 }
             }
         }
         self.enqueue(run, index, rank);
-        index
+        Some(index)
     }
 
     /// Counts a new state at the machine's place, and has the keys questioned if it makes a crowd.

@@ -15,6 +15,7 @@ use crate::code::liveness::Live;
 use crate::domain::{Ternary, Value, ones};
 use crate::proof::{Call, Footprint, Hint, NO_LINK, Node, State};
 use crate::sets::{SetId, Symbol};
+use crate::ties::Ties;
 use rustc_hash::FxHashMap;
 use std::sync::{Arc, Weak};
 
@@ -113,10 +114,19 @@ impl Run<'_> {
             record.entries > FEW_ENTRIES && is_large && 3 * record.summaries < FEW_MISSES + 2 * record.uses
         };
         let (tracking, pc) = (&self.m.tracking, self.m.pc);
+        let is_argument = |cell: Cell| cell.is_general_purpose() && self.unused_registers() >> cell.0 & 1 == 0;
+        let has_tied_argument = || self.m.memory.ties.cells().any(is_argument);
         let is_possible = !self.calls.are_barred && self.level() == 0 && !tracking.follows_handlers();
         is_possible
             && self.calls.depth < DEEPEST
-            && (tracking.splits_argument(pc) || self.calls.records.get(&pc).is_some_and(pays))
+            && (tracking.splits_argument(pc) || (self.calls.records.get(&pc).is_some_and(pays) && !has_tied_argument()))
+    }
+
+    /// Whether the function that the machine has just entered reads what is tied, or leaves ties of its own.
+    pub fn would_lose_ties(&self, call: &Call) -> bool {
+        let reads_ties = self.m.memory.ties.cells().any(|cell| cell.is_sram() && call.footprint.touches(cell));
+        let leaves_ties = call.exits.iter().any(|&exit| !call.nodes[exit].ties.is_empty());
+        (reads_ties || leaves_ties) && !self.m.tracking.splits_argument(self.m.pc)
     }
 
     /// Whether the function that the machine has just entered is followed case by case, each as a context of its own.
@@ -200,7 +210,7 @@ impl Run<'_> {
             }
         }
         let m = &mut self.m;
-        m.memory.links.fill(NO_LINK);
+        (m.memory.links, m.memory.ties) = ([NO_LINK; 32], Ties::default());
         m.forget_symbols(0..if self.calls.depth > 0 { CELL_COUNT as u16 } else { 0 });
         for (register, set) in (0..).map(Cell).zip(signature.registers).filter(|(_, set)| set.is_symbol()) {
             m.memory.revise(register, set.into());

@@ -9,6 +9,7 @@ use crate::chip::registers::SREG;
 use crate::chip::{Cell, Instruction, Operand};
 use crate::domain::{ByteSet, Ternary, Value};
 use crate::sets::{Operation, SetId};
+use crate::ties::{self, Byte};
 
 /// An ALU instruction, with what is known of its operands being equal.
 #[derive(Clone, Copy)]
@@ -44,12 +45,17 @@ impl SetMachine<'_> {
         if let (AluOp::Cp, Some(limit)) = (op, b.single()) {
             self.tracking.note_limit(self.tag(target), limit);
         }
-        let read = sreg.masked(op.reads());
+        if self.tracking.rolling.is_allowed && self.tested_flags | u8::from(self.is_tied) != 0 {
+            self.note_comparison(calculation, [a, b]);
+        }
+        let (read, mut tied) = (sreg.masked(op.reads()), None);
         let (result, flags) = if let (Some(a), Some(b), Some(read)) = (a.single(), b.single(), read.known()) {
             let (result, flags) = op.evaluate(a, b, read);
             (result.into(), flags.into())
         } else {
-            self.fork_on_flags(calculation, [a, b], read)
+            let outcome = self.fork_on_flags(calculation, [a, b], read);
+            tied = self.is_tied.then(|| (self.operands(calculation, [a, b]), std::mem::take(&mut self.memory.ties)));
+            outcome
         };
         if calculation.changes_target() {
             let tracked = self.tracking_of_result(calculation, result);
@@ -60,12 +66,42 @@ impl SetMachine<'_> {
             let sreg = self.sets.cube(sreg.replacing(op.writes(), flags));
             self.write(SREG, sreg.into());
         }
+        if let Some((operands, mut ties)) = tied {
+            let result = Byte { cell: calculation.changes_target().then_some(target), values: self.sets.members(result) };
+            ties.calculate(ties::Calculation { op, operands, result, flags: [sreg, self.hull(SREG)] });
+            self.memory.ties = ties;
+        }
+    }
+
+    fn operands(&self, calculation: Calculation, [a, b]: [SetId; 2]) -> [Byte; 2] {
+        let Calculation { target, source, is_same, .. } = calculation;
+        let byte = |cell: Option<Cell>, set| match cell.filter(|_| !calculation.ignores_operands()) {
+            Some(cell) => self.byte_in(cell),
+            None => Byte { cell: None, values: self.sets.members(set) },
+        };
+        [byte(Some(target), a), byte(if is_same { Some(target) } else { source }, b)]
+    }
+
+    /// Notes what is held against what. A count that is tested as it is made is held against nothing but zero.
+    fn note_comparison(&mut self, calculation: Calculation, operands: [SetId; 2]) {
+        let Calculation { op, target, source, .. } = calculation;
+        let tags = [self.tag(target), source.map_or(0, |source| self.tag(source))];
+        match op {
+            AluOp::Cp | AluOp::Cpc | AluOp::SbiwLow => {
+                self.tracking.note_comparison(self.pc, tags, operands.map(SetId::single), op == AluOp::Cpc);
+            }
+            AluOp::Sub | AluOp::Sbc | AluOp::Dec | AluOp::And | AluOp::Or if self.tested_flags != 0 => {
+                self.tracking.note_comparison(self.pc, tags, [None; 2], false);
+            }
+            _ => {}
+        }
     }
 
     /// Picks values for the flags that will be tested, and returns the results and the flags that go with them.
     fn fork_on_flags(&mut self, calculation: Calculation, [a, b]: [SetId; 2], flags: Ternary) -> (SetId, Ternary) {
         let Calculation { op, target, source, is_same } = calculation;
-        let operation = Operation { op, target: a, operand: (!is_same).then_some(b), flags, tested: self.tested_flags };
+        let (operand, tested, is_tied) = ((!is_same).then_some(b), self.tested_flags, self.is_tied);
+        let operation = Operation { op, target: a, operand, flags, tested, is_tied };
         let outcomes = self.arithmetic.outcomes(operation, &mut self.sets);
         let (outcome, forks) = (outcomes[self.odometer.pick(outcomes.len())], outcomes.len() > 1);
         [target].into_iter().chain(source).filter(|_| forks).for_each(|cell| self.note_fork(cell));
@@ -120,6 +156,10 @@ impl SetMachine<'_> {
     pub fn fork_on_equality(&mut self, a: Cell, b: Cell) -> bool {
         let [first, second] = [a, b].map(|cell| self.sets.members(self.set_of(cell)));
         let common = first.intersection(second);
+        if self.tracking.rolling.is_allowed {
+            let values = [a, b].map(|cell| self.set_of(cell).single());
+            self.tracking.note_comparison(self.pc, [a, b].map(|cell| self.tag(cell)), values, false);
+        }
         if common == ByteSet::EMPTY || first.union(second).count() == 1 {
             return common != ByteSet::EMPTY;
         }
@@ -130,6 +170,9 @@ impl SetMachine<'_> {
                 let set = self.sets.intern(if are_equal { common } else { own.without(other) });
                 self.narrow(cell, set);
             }
+        }
+        if self.is_tied {
+            self.memory.ties.compare([a, b].map(|cell| self.byte_in(cell)), are_equal);
         }
         are_equal
     }

@@ -2,11 +2,13 @@
 //!
 //! Invariant: a context only says where a state is filed and what is live. Returns go where the stack says.
 
+use super::tracking::Lineage;
 use crate::chip::Pc;
 use crate::code::flow::Flow;
 use crate::code::liveness::{Live, Liveness};
 use indexmap::IndexMap;
 use rustc_hash::FxBuildHasher;
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -29,13 +31,14 @@ struct Frame {
     is_in_walk: bool,
     /// The ranks of the call sites, outermost first.
     ranks: Arc<[u32]>,
+    lineage: Lineage,
 }
 
 pub struct Contexts(IndexMap<Option<Call>, Frame, FxBuildHasher>);
 
 impl Default for Contexts {
     fn default() -> Self {
-        Self(IndexMap::from_iter([(None, Frame { live_after: Live::ALL, is_in_walk: false, ranks: Arc::new([]) })]))
+        Self(IndexMap::from_iter([(None, Frame { live_after: Live::ALL, is_in_walk: false, ranks: Arc::new([]), lineage: 0 })]))
     }
 }
 
@@ -61,7 +64,8 @@ impl Contexts {
         Context(self.0.get_index_of(&call).unwrap_or_else(|| {
             let ranks = self.ranks(caller).iter().copied().chain([flow.rank(site)]).collect();
             let live_after = self.live(caller, after, liveness);
-            self.0.insert_full(call, Frame { live_after, is_in_walk, ranks }).0
+            let lineage = FxBuildHasher.hash_one((self.lineage(caller), site));
+            self.0.insert_full(call, Frame { live_after, is_in_walk, ranks, lineage }).0
         }))
     }
 
@@ -89,6 +93,10 @@ impl Contexts {
 
     pub fn is_in_walk(&self, context: Context) -> bool {
         self.0[context.0].is_in_walk
+    }
+
+    pub fn lineage(&self, context: Context) -> Lineage {
+        self.0[context.0].lineage
     }
 
     pub fn ranks(&self, context: Context) -> &Arc<[u32]> {

@@ -34,9 +34,12 @@ impl Run<'_> {
             self.yield_stack(deepest(&self.in_force));
         }
         if !self.m.effects.changed_shared && !self.m.effects.changed_observed {
+            self.untie_exposed();
             return Ok(());
         }
+        self.untie_exposed();
         self.apply_until_stable(from)?;
+        self.untie_exposed();
         let (links, sharing) = (&mut self.m.memory.links, &self.m.sharing);
         for (register, link) in (0..).map(Cell).zip(links) {
             if *link != NO_LINK && (sharing.is_written(*link) || sharing.is_written(register)) {
@@ -44,6 +47,15 @@ impl Run<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Ends the ties of the cells that a handler may write.
+    fn untie_exposed(&mut self) {
+        let m = &mut self.m;
+        if !m.memory.ties.is_empty() {
+            let stack = window(m.sp(), m.sharing.deepest);
+            m.memory.ties.forget_all(|cell| m.sharing.is_written(cell) || stack.contains(&cell.0));
+        }
     }
 
     /// Whether the summaries that are in force serve for the present SP too.
@@ -123,10 +135,10 @@ impl Run<'_> {
     fn can_raise(&mut self, event: Event) -> bool {
         let m = &mut self.m;
         let outer = (std::mem::take(&mut m.memory.journal), std::mem::take(&mut m.odometer), m.effects);
-        let (links, mut can_raise) = (m.memory.links, false);
+        let (mark, mut can_raise) = (m.memory.mark(), false);
         while !can_raise {
             can_raise = interrupts::raise(m, event);
-            m.memory.undo(links);
+            m.memory.undo(&mark);
             if !m.odometer.advance() {
                 break;
             }

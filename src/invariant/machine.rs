@@ -7,7 +7,7 @@ use super::contexts::Context;
 use super::memory::Memory;
 use super::slot::{Slot, Tag};
 use super::summary::{Footprints, Sharing};
-use super::tracking::Tracking;
+use super::tracking::{Lineage, Tracking};
 use crate::chip::alu::AluOp;
 use crate::chip::registers::{I, SPH, SPL, SREG};
 use crate::chip::{
@@ -53,6 +53,11 @@ pub struct SetMachine<'m> {
     pub odometer: Odometer,
     pub pc: Pc,
     pub context: Context,
+    pub lineage: Lineage,
+    /// The instruction ties what it makes to what that is made from.
+    pub is_tied: bool,
+    /// How often ties have been solved.
+    pub tied_work: u64,
     /// The flags that may be tested after this instruction.
     pub tested_flags: u8,
     /// The instruction has forked on the addresses of a pointer.
@@ -91,6 +96,9 @@ impl<'m> SetMachine<'m> {
             odometer: Odometer::default(),
             pc: Pc::RESET,
             context: Context::OUTERMOST,
+            lineage: 0,
+            is_tied: false,
+            tied_work: 0,
             tested_flags: 0,
             has_split_pointer: false,
             is_straight: true,
@@ -324,7 +332,12 @@ impl Machine for SetMachine<'_> {
             return self.touched.note(cell, true);
         }
         self.write(cell, slot);
-        source.into_iter().for_each(|(_, from)| self.link_copy(cell, from));
+        if let Some((_, from)) = source {
+            self.link_copy(cell, from);
+            if self.is_tied || self.memory.ties.holds(from) {
+                self.memory.ties.equate(cell, from, self.members(from));
+            }
+        }
     }
 
     fn put(&mut self, bit: Bit, on: bool) {
@@ -408,11 +421,22 @@ impl Machine for SetMachine<'_> {
 
     fn single_out(&mut self, cell: Cell, value: u8) {
         let members = self.sets.members(self.set_of(cell));
-        if members.count() > 1 && members.contains(value) {
+        if !self.is_tied && members.count() > 1 && members.contains(value) {
             let set =
                 if self.odometer.pick(2) == 0 { value.into() } else { self.sets.intern(members.without(value.into())) };
             self.narrow(cell, set);
         }
+    }
+
+    fn move_pointer(&mut self, low: Cell, by: i16) {
+        if !self.is_tied {
+            return crate::chip::move_pointer(self, low, by);
+        }
+        let halves = |m: &Self| [low, low.next()].map(|half| m.members(half));
+        let (mut ties, before) = (std::mem::take(&mut self.memory.ties), halves(self));
+        crate::chip::move_pointer(self, low, by);
+        ties.move_pointer(low, by, [before, halves(self)]);
+        self.memory.ties = ties;
     }
 
     fn load_scattered(&mut self, space: Space, pointer: Cell) -> Option<Abstract> {

@@ -8,6 +8,7 @@ use crate::chip::Cell;
 use crate::domain::ones;
 use crate::proof::{CHUNK_CELLS, CHUNKS, NO_LINK, State};
 use crate::sets::SetId;
+use crate::ties::Ties;
 use indexmap::IndexMap;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 use std::hash::BuildHasher;
@@ -16,6 +17,12 @@ use std::ops::Range;
 /// Raw slots, which the standard library hashes and compares in one piece. The registers fill the first chunk.
 type Chunk = [u32; CHUNK_CELLS];
 pub type Links = [Cell; 32];
+
+/// What the journal cannot undo.
+pub struct Mark {
+    links: Links,
+    ties: Ties,
+}
 
 pub struct Memory {
     /// Each chunk with a digest of the values in it that keep states apart. A collision only merges two states.
@@ -29,6 +36,7 @@ pub struct Memory {
     /// The chunks whose digest was asked for last, with it. The next differ in few.
     digested: ([u32; CHUNKS], u64),
     pub links: Links,
+    pub ties: Ties,
     pub journal: Vec<(Cell, Slot)>,
 }
 
@@ -57,6 +65,7 @@ impl Default for Memory {
             dirty: [0; 2],
             digested: ([0; CHUNKS], 0),
             links: [NO_LINK; 32],
+            ties: Ties::default(),
             journal: Vec::new(),
         }
     }
@@ -89,6 +98,7 @@ impl Memory {
     #[inline(always)]
     pub fn overwrite(&mut self, cell: Cell, slot: Slot) {
         self.unlink(cell);
+        self.ties.forget(cell);
         self.revise(cell, slot);
     }
 
@@ -122,11 +132,15 @@ impl Memory {
         }
     }
 
-    pub fn undo(&mut self, links: Links) {
+    pub fn mark(&self) -> Mark {
+        Mark { links: self.links, ties: self.ties.clone() }
+    }
+
+    pub fn undo(&mut self, mark: &Mark) {
         while let Some((cell, old)) = self.journal.pop() {
             self.place(cell, old);
         }
-        self.links = links;
+        (self.links, self.ties) = (mark.links, mark.ties.clone());
     }
 
     fn intern(&mut self, chunk: &Chunk) -> u32 {
@@ -145,6 +159,21 @@ impl Memory {
 
     pub fn stored(&self, state: &State, cell: Cell) -> Slot {
         Slot(self.chunk(state.chunks[cell.index() / CHUNK_CELLS])[cell.index() % CHUNK_CELLS])
+    }
+
+    pub fn patch(&mut self, state: &mut State, cell: Cell, slot: Slot) {
+        let id = &mut state.chunks[cell.index() / CHUNK_CELLS];
+        let mut chunk = *self.chunk(*id);
+        chunk[cell.index() % CHUNK_CELLS] = slot.0;
+        *id = self.intern(&chunk);
+    }
+
+    /// The cells in which two states have different sets.
+    pub fn changed_cells<'a>(&'a self, a: &'a State, b: &'a State) -> impl Iterator<Item = Cell> + 'a {
+        differences(a.chunks, b.chunks).flat_map(move |index| {
+            let [a, b] = [a, b].map(|state| self.chunk(state.chunks[index]).map(|slot| Slot(slot).set().0.into()));
+            differences(a, b).map(move |offset| Cell((index * CHUNK_CELLS + offset) as u16))
+        })
     }
 
     /// The slots that keep a state apart from others.
@@ -175,7 +204,7 @@ impl Memory {
         for index in differences(self.chunks, state.chunks) {
             self.slots[index] = *self.chunk(state.chunks[index]);
         }
-        (self.chunks, self.links) = (state.chunks, state.links);
+        (self.chunks, self.links, self.ties) = (state.chunks, state.links, Ties::default());
     }
 
     /// A digest of the values that keep a state apart from others.

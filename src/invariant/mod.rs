@@ -16,6 +16,7 @@ mod machine;
 mod memory;
 mod pointers;
 mod prover;
+mod relations;
 mod restarts;
 mod reuse;
 mod run;
@@ -25,5 +26,6 @@ mod summary;
 mod switches;
 mod tagging;
 mod tracking;
+mod tying;
 
 pub use prover::Prover;

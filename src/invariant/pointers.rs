@@ -64,6 +64,14 @@ impl SetMachine<'_> {
         let lows: Vec<u8> = lows.bytes().collect();
         let mut addresses = Vec::with_capacity(lows.len() * highs.count());
         highs.bytes().for_each(|high| addresses.extend(lows.iter().map(|&low| u16::from_le_bytes([low, high]))));
+        if !self.memory.ties.is_empty() {
+            let span = self.span_of_word(low);
+            addresses.retain(|&address| span.is_empty() || span.contains(address.into()));
+        }
+        if addresses.is_empty() {
+            self.has_split_pointer = true;
+            return None;
+        }
         let is_plain = space == Space::Flash || addresses.iter().all(|&address| space.plain_cell(address).is_some());
         if space != Space::Eeprom {
             // A load strays if it can only reach the stack, and a store if it can at all.

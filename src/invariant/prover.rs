@@ -26,6 +26,7 @@ use std::sync::Arc;
 /// The costs of an instruction, and of one pair of operands in it; see `Engine::advance`.
 const NANOS_PER_STEP: u64 = 150;
 const NANOS_PER_PAIR: u64 = 5;
+const NANOS_PER_SOLUTION: u64 = 1000;
 /// For temporal goals, far more of the steps end in a stored state.
 const NANOS_PER_FOLLOWED_STEP: u64 = 700;
 const MOST_MONITORS: usize = (SPARE.end - SPARE.start) as usize;
@@ -79,6 +80,8 @@ pub struct Prover<'p> {
     pub kept: Option<(Proof, Sets)>,
     /// Whoever needs every step gets a proof without summaries of functions, once those have served to learn with.
     spells_out: bool,
+    /// It rolls loops and ties values.
+    ties: bool,
 }
 
 impl<'p> Prover<'p> {
@@ -120,11 +123,16 @@ impl<'p> Prover<'p> {
             has_settled: false,
             kept: None,
             spells_out: false,
+            ties: false,
         }
     }
 
     pub fn keeping_proof(self) -> Self {
         Self { keeps_proof: true, ..self }
+    }
+
+    pub fn tying(self) -> Self {
+        Self { ties: true, ..self }
     }
 
     pub fn with_reserve(self, reserve: usize) -> Self {
@@ -155,6 +163,7 @@ impl<'p> Prover<'p> {
             }
         };
         run.m.tracking.find_walks(program);
+        run.m.tracking.rolling.is_allowed = self.ties;
         run.m.follows_atoms = goals.iter().any(|&goal| problem.goals[goal].safety.is_none());
         run.calls.are_barred = run.m.follows_atoms || (self.spells_out && self.needs_every_step());
         Attempt { run, analysis: Analysis::default() }
@@ -284,7 +293,7 @@ impl Run<'_> {
 
 fn cost(run: &Run) -> u64 {
     let per_step = if run.m.follows_atoms { NANOS_PER_FOLLOWED_STEP } else { NANOS_PER_STEP };
-    per_step * run.steps + NANOS_PER_PAIR * run.m.arithmetic.pairs
+    per_step * run.steps + NANOS_PER_PAIR * run.m.arithmetic.pairs + NANOS_PER_SOLUTION * run.m.tied_work
 }
 
 impl Engine for Prover<'_> {

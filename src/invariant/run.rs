@@ -157,7 +157,10 @@ impl<'r> Run<'r> {
         }
         self.m.is_in_walk = self.contexts.is_in_walk(self.m.context);
         self.m.tested_flags = self.contexts.live(self.m.context, program.after(pc), &self.liveness).tested_flags();
-        if matches!(instruction, Instruction::Adiw { .. }) && self.m.tracking.at(pc) == Tracked::Address {
+        (self.m.lineage, self.m.is_tied) = (self.contexts.lineage(self.m.context), self.m.ties_step());
+        if self.m.is_tied {
+            self.m.tested_flags = if self.m.is_continued() { 0 } else { self.m.tested_flags };
+        } else if matches!(instruction, Instruction::Adiw { .. }) && self.m.tracking.at(pc) == Tracked::Address {
             // A fork on the carry between its halves keeps each page with its own low bytes.
             self.m.tested_flags |= C.mask();
         }
@@ -173,6 +176,7 @@ impl<'r> Run<'r> {
         self.m.uses_stack = instruction.uses_stack();
         let outcome = chip::run_instruction(&mut self.m, program);
         self.m.uses_stack = false;
+        let is_void = self.m.odometer.has_forked() && self.m.tighten().is_err();
         let is_astray = self.m.tracking.heed_strays(pc, matches!(instruction, Instruction::Ijmp | Instruction::Icall));
         if self.m.tracking.progress.is_scouting()
             && self.steps
@@ -180,7 +184,7 @@ impl<'r> Run<'r> {
         {
             return Err(Abort::Learnt);
         }
-        if is_astray {
+        if is_astray || is_void {
             return Ok(false);
         }
         if self.m.effects.is_lost {

@@ -16,6 +16,7 @@ use crate::domain::{Odometer, Ternary};
 use crate::problem::Obstacle;
 use crate::proof::{Handler, Handlers, NO_LINK, State};
 use crate::sets::{SetId, Symbol};
+use crate::ties::Ties;
 use std::mem::{replace, take};
 use std::sync::Arc;
 
@@ -31,6 +32,8 @@ const MOST_STEPS: u64 = 2_000_000;
 /// What a run puts aside while a handler is analysed.
 struct Interrupted {
     snapshot: State,
+    ties: Ties,
+    is_tied: bool,
     in_force: Handlers,
     has_split_pointer: bool,
     tested_flags: u8,
@@ -102,6 +105,8 @@ impl Run<'_> {
         let m = &mut self.m;
         Interrupted {
             snapshot: m.memory.save(),
+            ties: take(&mut m.memory.ties),
+            is_tied: take(&mut m.is_tied),
             in_force: self.in_force.clone(),
             has_split_pointer: m.has_split_pointer,
             tested_flags: m.tested_flags,
@@ -121,6 +126,8 @@ impl Run<'_> {
         let m = &mut self.m;
         m.memory.load(&interrupted.snapshot);
         Interrupted {
+            ties: m.memory.ties,
+            is_tied: m.is_tied,
             in_force: self.in_force,
             has_split_pointer: m.has_split_pointer,
             tested_flags: m.tested_flags,
@@ -162,14 +169,14 @@ impl Run<'_> {
     /// Enters a handler in every way that its request can come about, and runs it to its returns.
     fn explore(&mut self, event: Event) -> Result<Analysis, Abort> {
         let (mut analysis, last_step) = (Analysis::default(), self.steps + MOST_STEPS);
-        let (pc, links) = (self.m.pc, self.m.memory.links);
+        let (pc, mark) = (self.m.pc, self.m.memory.mark());
         self.m.memory.journal.clear();
         loop {
             (self.m.pc, self.m.context) = (pc, Context::OUTERMOST);
             if self.enter(event)? {
                 analysis.store_entry(self);
             }
-            self.m.memory.undo(links);
+            self.m.memory.undo(&mark);
             if !self.m.odometer.advance() {
                 break;
             }

@@ -35,8 +35,9 @@ impl SetMachine<'_> {
             || (tracked == Tracked::Steps && self.tracking.counts_steps(self.pc, set.single(), self.is_in_walk));
         let is_key = is_wanted
             && set.single().is_some()
+            && !self.tracking.is_rolled(self.pc, self.lineage)
             && (self.is_straight
-                || self.tracking.admits((self.pc, self.context, cell.index() % 2), tracked, set.single()));
+                || self.tracking.admits((self.pc, self.context, cell.index() % 2), tracked, set.single(), self.lineage, self.program));
         Slot::new(set, is_key, self.pc.word())
     }
 

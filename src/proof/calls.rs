@@ -45,7 +45,8 @@ impl<'c> Checker<'c> {
             let wide = memory.claimed(&entry.state, cell);
             is_kept(cell, wide) || (wide.name == 0 && self.m.sets.covers(wide.set, memory.at(cell).set))
         };
-        entry.pc == self.m.pc && entry.state.links == [NO_LINK; 32] && call.footprint.touched(|_| true).all(covers)
+        let is_unrelated = entry.state.links == [NO_LINK; 32] && entry.ties.is_empty();
+        entry.pc == self.m.pc && is_unrelated && call.footprint.touched(|_| true).all(covers)
     }
 
     pub fn check_call(&mut self, call: &'c Call) -> Checked {

@@ -6,6 +6,7 @@ use super::Footprint;
 use crate::chip::{CELL_COUNT, Cell, Event, Pc};
 use crate::problem::GoalId;
 use crate::sets::SetId;
+use crate::ties::Ties;
 use std::sync::Arc;
 
 pub const CHUNK_CELLS: usize = 32;
@@ -32,6 +33,7 @@ pub struct Body {
 pub struct Node {
     pub pc: Pc,
     pub state: State,
+    pub ties: Ties,
     pub edge: Edge,
 }
 
@@ -77,6 +79,8 @@ pub struct Hint {
     pub splits_pointer: bool,
     /// And the values of some bits of up to two registers.
     pub splits: [Option<(Cell, u8)>; 2],
+    /// What it calculates and copies is tied to what that is made from.
+    pub is_tied: bool,
     /// What can interrupt before this step, unless it is the same as before the last.
     pub handlers: Option<Handlers>,
 }

@@ -7,7 +7,7 @@ use super::handlers::Reliance;
 use super::machine::Rerun;
 use super::memory::Content;
 use super::walk::Onlooker;
-use super::{Body, Call, Handler, Node, Proof};
+use super::{Body, Call, Handler, Hint, Node, Proof};
 use crate::chip::hidden::{ASLEEP, SPARE, STOP};
 use crate::chip::registers::{I, WDE};
 use crate::chip::{self, CELL_COUNT, Cell, Check, Machine, Pc, RAMEND, Step, Stop};
@@ -15,6 +15,7 @@ use crate::deadline::OutOfTime;
 use crate::domain::Ternary;
 use crate::problem::{Observed, Problem};
 use crate::sets::{Arithmetic, Sets};
+use crate::ties::Ties;
 use indexmap::IndexMap;
 use rustc_hash::FxBuildHasher;
 
@@ -130,18 +131,19 @@ impl<'c> Checker<'c> {
     }
 
     fn fill(&mut self, value: impl Fn(Cell) -> Ternary) {
+        self.m.memory.ties = Ties::default();
         for cell in (0..CELL_COUNT as u16).map(Cell) {
             self.m.memory.replace(cell, Content::unnamed(self.m.sets.cube(value(cell))), true);
         }
     }
 
     pub fn for_each_outcome(&mut self, mut run: impl FnMut(&mut Self) -> Checked) -> Checked {
-        let (pc, kept) = (self.m.pc, self.m.memory.journal.len());
+        let (pc, kept, ties) = (self.m.pc, self.m.memory.journal.len(), self.m.memory.ties.clone());
         loop {
             run(self)?;
             self.require(!self.m.trespass, Rejection::Trespass)?;
             self.m.memory.undo(kept);
-            self.m.pc = pc;
+            (self.m.pc, self.m.memory.ties) = (pc, ties.clone());
             if !self.m.odometer.advance() {
                 return Ok(());
             }
@@ -154,7 +156,10 @@ impl<'c> Checker<'c> {
         self.lands_in(&body.nodes, &body.entries)
     }
 
-    pub fn lands_in(&self, nodes: &[Node], candidates: &[usize]) -> Checked {
+    pub fn lands_in(&mut self, nodes: &[Node], candidates: &[usize]) -> Checked {
+        if self.m.tighten().is_err() {
+            return Ok(());
+        }
         let mut candidates = candidates.iter().filter_map(|&index| nodes.get(index));
         self.require(candidates.any(|node| self.m.lies_in(node)), Rejection::Uncovered)
     }
@@ -166,11 +171,11 @@ impl<'c> Checker<'c> {
     pub fn check_node(
         &mut self,
         nodes: &[Node],
-        Node { pc, state, edge }: &'c Node,
+        Node { pc, state, ties, edge }: &'c Node,
         mut onlooker: Option<Onlooker>,
     ) -> Checked {
         self.m.memory.load(state);
-        self.m.pc = *pc;
+        (self.m.pc, self.m.memory.ties) = (*pc, ties.clone());
         self.require(!edge.steps.is_empty(), Rejection::MalformedEdge)?;
         let mut handlers = &[][..];
         for (number, hint) in (1..).zip(&edge.steps) {
@@ -183,7 +188,7 @@ impl<'c> Checker<'c> {
             }
             self.has_watchdog |= self.m.may_be_set(WDE) && !self.m.model().hopes.is_fed;
             self.m.memory.journal.clear();
-            (self.m.hint.tested, self.m.hint.splits_pointer) = (hint.tested, hint.splits_pointer);
+            self.m.hint = Hint { handlers: None, ..*hint };
             if number < edge.steps.len() {
                 let goes_on = self.step()?;
                 self.require(goes_on && !self.m.odometer.has_forked(), Rejection::MalformedEdge)?;
@@ -223,6 +228,9 @@ impl<'c> Checker<'c> {
             return Ok(false);
         };
         let used_stack = std::mem::take(&mut self.m.uses_stack);
+        if self.m.odometer.has_forked() && self.m.tighten().is_err() {
+            return Ok(false);
+        }
         if let Err(stop) = outcome {
             return self.stop(stop).map(|()| false);
         }

@@ -31,6 +31,10 @@ impl Footprint {
         self.written[cell.index() / CHUNK_CELLS] |= u32::from(is_write) << (cell.index() % CHUNK_CELLS);
     }
 
+    pub fn touches(&self, cell: Cell) -> bool {
+        self.touched[cell.index() / CHUNK_CELLS] >> (cell.index() % CHUNK_CELLS) & 1 == 1
+    }
+
     pub fn add(&mut self, other: &Self) {
         self.touched.iter_mut().zip(other.touched).for_each(|(own, other)| *own |= other);
         self.written.iter_mut().zip(other.written).for_each(|(own, other)| *own |= other);

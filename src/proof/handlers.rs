@@ -15,6 +15,7 @@ use crate::chip::{
 use crate::domain::Ternary;
 use crate::problem::{GoalId, Observed};
 use crate::sets::{SetId, Symbol};
+use fixedbitset::FixedBitSet;
 use std::sync::Arc;
 
 /// The cells of the stack that are so far below an SP.
@@ -27,6 +28,7 @@ pub fn below(sp: u16, depth: u16) -> std::ops::Range<u16> {
 pub struct Reliance<'c> {
     pub handler: &'c Handler,
     pieces: [Vec<Piece<'c>>; 2],
+    written: FixedBitSet,
     /// It writes something that the monitors read.
     is_seen: bool,
     /// The highest address among its reads and writes.
@@ -47,7 +49,8 @@ impl<'c> Reliance<'c> {
         };
         let is_seen = handler.writes.iter().any(|&(cell, _)| observed.mask(cell) != 0 || SPARE.contains(&cell.0));
         let highest = handler.reads.iter().chain(&handler.writes).map(|(cell, _)| cell.0).max().unwrap_or(0);
-        Self { handler, pieces: [cut(&handler.reads), cut(&handler.writes)], is_seen, highest }
+        let written = handler.writes.iter().map(|(cell, _)| cell.index()).collect();
+        Self { handler, pieces: [cut(&handler.reads), cut(&handler.writes)], written, is_seen, highest }
     }
 
     pub fn forget_tests(&mut self) {
@@ -90,6 +93,7 @@ impl<'c> Checker<'c> {
         for handler in handlers {
             let reliance =
                 self.relied_on.entry(Arc::as_ptr(handler)).or_insert_with(|| Reliance::new(handler, &self.observed));
+            self.m.memory.ties.forget_all(|cell| reliance.written.contains(cell.index()));
             reliance.for_each(WRITES, &mut self.m, |m, cell, set| {
                 m.touch(cell, Some(set));
                 let joined = m.sets.join(m.memory.at(cell).set, set);

@@ -13,6 +13,7 @@ use crate::chip::{
 };
 use crate::domain::{ByteSet, Odometer, Ternary, Value};
 use crate::sets::{Abstract, Arithmetic, Operation, SetId, Sets, Symbol};
+use crate::ties::{Byte, Calculation, Effort, Void};
 
 /// What the handler that is being checked may touch.
 pub struct Licence {
@@ -73,7 +74,27 @@ impl<'r> Rerun<'r> {
     }
 
     pub fn lies_in(&self, node: &Node) -> bool {
-        node.pc == self.pc && self.memory.is_within(&node.state, self.sets, None)
+        node.pc == self.pc
+            && self.memory.is_within(&node.state, self.sets, None)
+            && self.memory.ties.imply(&node.ties, |cell| self.members(cell), Effort::Check)
+    }
+
+    /// Narrows the sets to what the ties allow.
+    pub fn tighten(&mut self) -> Result<(), Void> {
+        while !self.memory.ties.is_empty() {
+            let (mut ties, changes) = (std::mem::take(&mut self.memory.ties), self.memory.journal.len());
+            let narrowed = ties.tighten(|cell| self.members(cell), Effort::Check);
+            self.memory.ties = ties;
+            narrowed?.into_iter().for_each(|(cell, values)| self.memory.narrow(cell, values, self.sets));
+            if self.memory.journal.len() == changes {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn byte_in(&self, cell: Cell) -> Byte {
+        Byte { cell: Some(cell), values: self.members(cell) }
     }
 
     /// The same for whoever runs no monitors, whose memories the chip never reads.
@@ -163,8 +184,10 @@ impl<'r> Rerun<'r> {
             return None;
         }
         let with_high = |high| lows.members().bytes().map(move |low| u16::from_le_bytes([low, high]));
-        let addresses: Vec<u16> = highs.members().bytes().flat_map(with_high).collect();
-        addresses.iter().all(|&at| space == Space::Flash || space.plain_cell(at).is_some()).then_some(addresses)
+        let span = self.memory.ties.span_of_word(low, |cell| self.members(cell), Effort::Check);
+        let addresses = highs.members().bytes().flat_map(with_high).filter(|&at| span.contains(at.into()));
+        let is_plain = |&at: &u16| space == Space::Flash || space.plain_cell(at).is_some();
+        Some(Vec::from_iter(addresses)).filter(|addresses| !addresses.is_empty() && addresses.iter().all(is_plain))
     }
 }
 
@@ -192,12 +215,16 @@ impl Machine for Rerun<'_> {
 
     #[inline]
     fn set(&mut self, cell: Cell, value: Abstract) {
-        let content = match self.home(&value) {
+        let home = self.home(&value);
+        let content = match home {
             Some(home) if home == cell => return,
             Some(home) => self.memory.share(home),
             None => Content::unnamed(self.sets.id_of(&value)),
         };
         self.write(cell, content);
+        if let Some(home) = home.filter(|&home| self.hint.is_tied || self.memory.ties.holds(home)) {
+            self.memory.ties.equate(cell, home, self.sets.members(content.set));
+        }
     }
 
     fn put(&mut self, bit: Bit, on: bool) {
@@ -250,10 +277,21 @@ impl Machine for Rerun<'_> {
 
     fn single_out(&mut self, cell: Cell, value: u8) {
         let (members, value) = (self.members(cell), ByteSet::from(value));
-        if members != value && members.intersection(value) == value {
+        if !self.hint.is_tied && members != value && members.intersection(value) == value {
             let allowed = [value, members.without(value)][self.odometer.pick(2)];
             self.memory.narrow(cell, allowed, self.sets);
         }
+    }
+
+    fn move_pointer(&mut self, low: Cell, by: i16) {
+        if !self.hint.is_tied {
+            return chip::move_pointer(self, low, by);
+        }
+        let halves = |m: &Self| [low, low.next()].map(|half| m.members(half));
+        let (mut ties, before) = (std::mem::take(&mut self.memory.ties), halves(self));
+        chip::move_pointer(self, low, by);
+        ties.move_pointer(low, by, [before, halves(self)]);
+        self.memory.ties = ties;
     }
 
     fn load_scattered(&mut self, space: Space, pointer: Cell) -> Option<Abstract> {
@@ -281,14 +319,15 @@ impl Machine for Rerun<'_> {
         let is_same = source == Some(target) || (source.is_some() && left.equals(right));
         let cancels = is_same && op.cancels();
         let [a, b] = if cancels { [0.into(); 2] } else { [left.set, right.set] };
+        let mut tied = None;
         let (result, flags) = if let (Some(a), Some(b), Some(read)) =
             (a.single(), b.single(), sreg.masked(op.reads()).known())
         {
             let (result, flags) = op.evaluate(a, b, read);
             (result.into(), flags.into())
         } else {
-            let operation =
-                Operation { op, target: a, operand: (!is_same).then_some(b), flags: sreg, tested: self.hint.tested };
+            let Hint { tested, is_tied, .. } = self.hint;
+            let operation = Operation { op, target: a, operand: (!is_same).then_some(b), flags: sreg, tested, is_tied };
             let outcomes = self.arithmetic.outcomes(operation, self.sets);
             let outcome = outcomes[self.odometer.pick(outcomes.len())];
             for (cell, set) in [(Some(target), outcome.target), (source, outcome.operand)] {
@@ -296,13 +335,27 @@ impl Machine for Rerun<'_> {
                     self.memory.narrow(cell, self.sets.members(set), self.sets);
                 }
             }
+            tied = is_tied.then(|| {
+                let second = if is_same { Some(target) } else { source };
+                let byte = |cell: Option<Cell>, set| match cell.filter(|_| !cancels) {
+                    Some(cell) => self.byte_in(cell),
+                    None => Byte { cell: None, values: self.sets.members(set) },
+                };
+                ([byte(Some(target), a), byte(second, b)], std::mem::take(&mut self.memory.ties))
+            });
             (outcome.result, outcome.flags)
         };
-        if op.keeps_result() && !(is_same && matches!(op, AluOp::And | AluOp::Or)) {
+        let changes_target = op.keeps_result() && !(is_same && matches!(op, AluOp::And | AluOp::Or));
+        if changes_target {
             self.write(target, Content::unnamed(result));
         }
         if op.writes() != 0 {
             self.set(SREG, sreg.replacing(op.writes(), flags).into());
+        }
+        if let Some((operands, mut ties)) = tied {
+            let result = Byte { cell: changes_target.then_some(target), values: self.sets.members(result) };
+            ties.calculate(Calculation { op, operands, result, flags: [sreg, self.hull(SREG)] });
+            self.memory.ties = ties;
         }
     }
 
@@ -316,6 +369,9 @@ impl Machine for Rerun<'_> {
             if are_equal || other.count() == 1 {
                 self.memory.narrow(cell, if are_equal { common } else { ByteSet::ALL.without(other) }, self.sets);
             }
+        }
+        if self.hint.is_tied {
+            self.memory.ties.compare([a, b].map(|cell| self.byte_in(cell)), are_equal);
         }
         are_equal
     }

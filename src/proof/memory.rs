@@ -1,11 +1,13 @@
 //! The checker's state: for each cell a set, and a name that it shares with the cells that hold the same byte.
 //!
-//! Invariant: a write takes away the cell's name, and the journal can undo all changes since it was last cleared.
+//! Invariant: a write takes away the cell's name and its ties, and the journal can undo all changes to the cells since
+//! it was last cleared.
 
 use super::{CHUNK_CELLS, CHUNKS, NO_LINK, Proof, State};
 use crate::chip::Cell;
 use crate::domain::ByteSet;
 use crate::sets::{SetId, Sets};
+use crate::ties::Ties;
 use rustc_hash::FxHashMap;
 
 /// The id of a symbol names what a handler was entered with. Names for other bytes are counted from here.
@@ -48,6 +50,7 @@ pub struct Memory {
     /// The chunk that each part of `cells` is a copy of, or `ALTERED`.
     sources: [u32; CHUNKS],
     pub journal: Vec<Change>,
+    pub ties: Ties,
     /// The cells beyond the registers that have been given a name since the last load.
     named: Vec<Cell>,
     next_name: u16,
@@ -58,8 +61,8 @@ impl Memory {
     pub fn new(proof: &Proof, sets: &mut Sets) -> Self {
         let chunks = proof.chunks.iter().map(|chunk| chunk.map(|set| Content::of(set, sets))).collect();
         let cells = Box::new([[Content::unnamed(SetId::ALL); CHUNK_CELLS]; CHUNKS]);
-        let (journal, named, saved) = Default::default();
-        Self { chunks, cells, sources: [ALTERED; CHUNKS], journal, named, next_name: FIRST_FRESH_NAME, saved }
+        let (journal, ties, named, saved) = Default::default();
+        Self { chunks, cells, sources: [ALTERED; CHUNKS], journal, ties, named, next_name: FIRST_FRESH_NAME, saved }
     }
 
     #[inline(always)]
@@ -72,14 +75,18 @@ impl Memory {
         let old = std::mem::replace(&mut self.cells.as_flattened_mut()[cell.index()], content);
         self.sources[cell.index() / CHUNK_CELLS] = ALTERED;
         self.journal.push(Change { cell, old, is_write });
+        if is_write {
+            self.ties.forget(cell);
+        }
         if content.name != 0 && content.name != old.name && !cell.is_general_purpose() {
             self.named.push(cell);
         }
     }
 
-    /// Changes what is known of a cell between two steps.
+    /// Changes what is known of a cell between two steps, in which it may have got another byte.
     #[inline(always)]
     pub fn assume(&mut self, cell: Cell, content: Content) {
+        self.ties.forget(cell);
         if self.at(cell) != content {
             self.replace(cell, content, false);
         }
@@ -129,7 +136,7 @@ impl Memory {
         for index in (0..CHUNKS).filter(|&index| self.sources[index] != state.chunks[index]) {
             self.cells[index] = self.chunks[state.chunks[index] as usize];
         }
-        self.sources = state.chunks;
+        (self.sources, self.ties) = (state.chunks, Ties::default());
         self.next_name = FIRST_FRESH_NAME;
         self.named.clear();
         for (register, link) in (0..).map(Cell).zip(state.links).filter(|&(_, link)| link != NO_LINK) {

@@ -21,6 +21,8 @@ pub struct Operation {
     pub flags: Ternary,
     /// The flags whose values are to be told apart.
     pub tested: u8,
+    /// Ties keep the bytes of a word together, so the carry between them needs no outcomes of its own.
+    pub is_tied: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -42,13 +44,17 @@ pub struct Arithmetic {
 
 impl Arithmetic {
     pub fn outcomes(&mut self, operation: Operation, sets: &mut Sets) -> &[Outcome] {
-        let Operation { op, flags, tested, .. } = operation;
+        let Operation { op, flags, tested, is_tied, .. } = operation;
         let is_low_half = matches!(op, AluOp::AdiwLow | AluOp::SbiwLow);
-        let tested = (tested | if is_low_half { C.mask() } else { 0 }) & op.writes();
+        let tested = match (is_low_half, is_tied) {
+            (true, true) => 0,
+            (true, false) => tested | C.mask(),
+            (false, _) => tested,
+        } & op.writes();
         // The Z that an operation reads bears only on the Z that it writes.
         let flags = flags.masked(op.reads() & (C.mask() | tested & Z.mask()));
         let (target, operand) = (sets.plain(operation.target), operation.operand.map(|set| sets.plain(set)));
-        let range = self.range(Operation { op, target, operand, flags, tested }, sets);
+        let range = self.range(Operation { op, target, operand, flags, tested, is_tied }, sets);
         &self.outcomes[range]
     }
 
@@ -70,10 +76,10 @@ impl Arithmetic {
 
     fn enumerate(
         &mut self,
-        Operation { op, target, operand, flags, tested }: Operation,
+        Operation { op, target, operand, flags, tested, is_tied }: Operation,
         sets: &mut Sets,
     ) -> Range<usize> {
-        let mut groups = [[ByteSet::EMPTY; 3]; 64];
+        let mut groups = [[ByteSet::EMPTY; 4]; 64];
         let operands: Vec<u8> = operand.map_or_else(Vec::new, |operand| sets.members(operand).bytes().collect());
         for sreg in flags.bytes() {
             for a in sets.members(target).bytes() {
@@ -81,7 +87,7 @@ impl Arithmetic {
                     let (result, flags) = op.evaluate(a, b, sreg);
                     groups[usize::from(flags & tested & 63)]
                         .iter_mut()
-                        .zip([a, b, result])
+                        .zip([a, b, result, flags & C.mask()])
                         .for_each(|(set, byte)| set.insert(byte));
                     self.pairs += 1;
                 }
@@ -89,8 +95,11 @@ impl Arithmetic {
         }
         let start = self.outcomes.len();
         for (group, flags) in groups.into_iter().zip(0..).filter(|(group, _)| group[0] != ByteSet::EMPTY) {
-            let [target, operand, result] = group.map(|set| sets.intern(set));
-            self.outcomes.push(Outcome { flags: Ternary::new(flags, !tested), target, operand, result });
+            let ([target, operand, result, _], mut flags) = (group.map(|set| sets.intern(set)), Ternary::new(flags, !tested));
+            if is_tied {
+                flags = flags.replacing(C.mask(), group[3].hull());
+            }
+            self.outcomes.push(Outcome { flags, target, operand, result });
         }
         start..self.outcomes.len()
     }

@@ -33,8 +33,8 @@ impl Analysis {
             run.settle(node.pc)?;
         }
         let is_entry = *is_entry;
-        if is_entry && run.wants_summary() {
-            edge = self.leap(run, index);
+        if let Some(leap) = (is_entry && run.wants_summary()).then(|| self.leap(run, index)).flatten() {
+            edge = leap;
         } else {
             let is_start = is_entry || (index == 0 && self.entry_sp.is_some());
             self.run_edge(run, &mut edge, is_start)?;
@@ -44,12 +44,13 @@ impl Analysis {
     }
 
     /// The edge over the function that the machine has just entered. If a summary is lacking, it has to wait.
-    fn leap(&mut self, run: &mut Run, index: usize) -> Edge {
-        let (pc, context, links) = (run.m.pc, run.m.context, run.m.memory.links);
+    /// There is none if it would lose ties.
+    fn leap(&mut self, run: &mut Run, index: usize) -> Option<Edge> {
+        let (pc, context, mark) = (run.m.pc, run.m.context, run.m.memory.mark());
         let hint = Hint { handlers: Some(run.in_force.clone()), ..run.argument_to_split() };
         let (mut calls, mut successors) = (Vec::new(), Vec::new());
         let restore = |run: &mut Run| {
-            run.m.memory.undo(links);
+            run.m.memory.undo(&mark);
             (run.m.pc, run.m.context) = (pc, context);
         };
         run.m.memory.journal.clear();
@@ -74,7 +75,10 @@ impl Analysis {
         }
         if !self.callees.is_empty() {
             self.enqueue(run, index, run.flow.rank(pc));
-            return Edge::default();
+            return Some(Edge::default());
+        }
+        if calls.iter().any(|call| run.would_lose_ties(call)) {
+            return None;
         }
         run.reusable.note_leap(pc);
         for (case, call) in cases.iter().zip(&calls) {
@@ -84,22 +88,22 @@ impl Analysis {
                 choose(run, case);
                 run.leave_by(call, &call.nodes[exit]);
                 let successor = self.store(run, run.m.pc, None);
-                successors.extend((!successors.contains(&successor)).then_some(successor));
+                successors.extend(successor.filter(|successor| !successors.contains(successor)));
                 restore(run);
             }
         }
-        Edge { steps: vec![hint], successors, leap: Some(Box::new(Leap { calls })) }
+        Some(Edge { steps: vec![hint], successors, leap: Some(Box::new(Leap { calls })) })
     }
 
     /// Stores the states in which the handlers start that are not summarised.
     fn let_cut_in(&mut self, run: &mut Run, successors: &mut Vec<usize>) -> Result<(), Abort> {
-        let (pc, context, links) = (run.m.pc, run.m.context, run.m.memory.links);
+        let (pc, context, mark) = (run.m.pc, run.m.context, run.m.memory.mark());
         for event in (run.unsummarised() & run.m.enabled_interrupts()).iter() {
             loop {
                 if run.cut_in(event)? {
-                    successors.push(self.store(run, pc, None));
+                    successors.extend(self.store(run, pc, None));
                 }
-                run.m.memory.undo(links);
+                run.m.memory.undo(&mark);
                 (run.m.pc, run.m.context) = (pc, context);
                 if !run.m.odometer.advance() {
                     break;
@@ -131,7 +135,7 @@ impl Analysis {
         successors.clear();
         *leap = None;
         loop {
-            let (pc, context, links) = (run.m.pc, run.m.context, run.m.memory.links);
+            let (pc, context, mark) = (run.m.pc, run.m.context, run.m.memory.mark());
             let handlers = (steps.is_empty() || !Arc::ptr_eq(&in_force, &run.in_force)).then(|| run.in_force.clone());
             handlers.iter().for_each(|handlers| in_force = handlers.clone());
             let mut hint = Hint { handlers, splits: [run.m.bits_to_split(), None], ..Hint::default() };
@@ -151,6 +155,7 @@ impl Analysis {
                 }
                 let goes_on = run.execute(&mut self.exit)?;
                 (hint.tested, hint.splits_pointer) = (run.m.tested_flags, run.m.has_split_pointer);
+                hint.is_tied |= run.m.is_tied;
                 let has_forked = run.m.odometer.has_forked();
                 run.m.is_straight &= !has_forked && run.m.pc != pc;
                 let is_exact = is_calm || run.m.sp() < exact_below;
@@ -164,14 +169,14 @@ impl Analysis {
                 if goes_on {
                     let in_force = (!std::mem::take(&mut run.is_unsettled)).then(|| run.in_force.clone());
                     let successor = self.store(run, pc, in_force);
-                    successors.extend((!successors.contains(&successor)).then_some(successor));
+                    successors.extend(successor.filter(|successor| !successors.contains(successor)));
                 }
                 if !run.m.odometer.advance() {
                     run.m.is_straight = false;
                     steps.push(hint);
                     return Ok(());
                 }
-                run.m.memory.undo(links);
+                run.m.memory.undo(&mark);
                 (run.m.pc, run.m.context, run.in_force) = (pc, context, in_force.clone());
                 if outcome > MOST_OUTCOMES {
                     return Err(run.learn_or(Obstacle::Imprecise));

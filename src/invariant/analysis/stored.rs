@@ -4,16 +4,30 @@
 
 use crate::chip::{self, Cell, Pc};
 use crate::invariant::machine::{SetMachine, is_protocol};
+use crate::invariant::relations::Manner;
 use crate::invariant::slot::Slot;
 use crate::invariant::summary::Sharing;
 use crate::invariant::tracking::Growths;
 use crate::problem::Observed;
 use crate::proof::{Edge, Handlers, Node, State};
 use crate::sets::Sets;
+use crate::ties::Ties;
 use std::ops::Range;
 
 /// What a property names is not widened while it has fewer values, as the state of a state machine has.
 const FEW_VALUES: usize = 16;
+
+/// A state that has grown so often gives up its ties, so that it stops.
+const MOST_TIED_GROWTHS: u32 = 200;
+
+/// How a state has come to one that is stored.
+#[derive(Clone, Copy)]
+pub struct Arrival {
+    /// By the way back to the head of a loop.
+    pub is_back: bool,
+    /// And round from that very state.
+    pub is_cycle: bool,
+}
 
 pub struct Stored {
     pub node: Node,
@@ -26,9 +40,9 @@ pub struct Stored {
 }
 
 impl Stored {
-    pub fn new(pc: Pc, state: State, in_force: Option<Handlers>) -> Self {
+    pub fn new(pc: Pc, state: State, ties: Ties, in_force: Option<Handlers>) -> Self {
         Self {
-            node: Node { pc, state, edge: Edge::default() },
+            node: Node { pc, state, ties, edge: Edge::default() },
             in_force,
             growths: Growths::default(),
             is_queued: false,
@@ -36,10 +50,26 @@ impl Stored {
         }
     }
 
-    /// Makes the state cover another, which has come round from it if `is_cycle`. Returns whether it has grown.
-    pub fn absorb(&mut self, m: &mut SetMachine, other: &State, is_cycle: bool) -> bool {
+    /// Makes the state cover another. Returns whether it has grown.
+    pub fn absorb(&mut self, m: &mut SetMachine, other: (&State, &Ties), arrival: Arrival) -> bool {
+        let widens = m.tracking.widens(self.growths, arrival.is_cycle);
+        let has_grown = if m.tracking.has_ties() && self.growths.in_all < MOST_TIED_GROWTHS {
+            let before = self.node.state.clone();
+            self.join_sets(m, other.0, widens);
+            m.join_ties(&mut self.node, &before, other, Manner { tries_pairs: arrival.is_back, widens })
+        } else {
+            self.join_sets(m, other.0, widens) | !std::mem::take(&mut self.node.ties).is_empty()
+        };
+        // Growing several times before its turn is no sign of a loop.
+        if has_grown && !self.is_queued {
+            self.growths.in_cycle += u32::from(arrival.is_cycle);
+            self.growths.in_all += 1;
+        }
+        has_grown
+    }
+
+    fn join_sets(&mut self, m: &mut SetMachine, other: &State, widens: bool) -> bool {
         let SetMachine { memory, sets, tracking, observed, sharing, pc, program, .. } = m;
-        let widens = tracking.widens(self.growths, is_cycle);
         let merge = |cell, old: Slot, new| {
             let (is_spared, matters) = standing(cell, old, sets, observed, sharing);
             let merged = tracking.merge((*pc, cell), [old, new], widens && !is_spared, matters, sets);
@@ -51,13 +81,7 @@ impl Stored {
             let are_variables = cells.start >= chip::SRAM_START && cells.end <= program.stack_limit;
             (are_variables && cells.map(Cell).all(is_private)).then_some(widens)
         };
-        let has_grown = memory.join(&mut self.node.state, other, manner, merge);
-        // Growing several times before its turn is no sign of a loop.
-        if has_grown && !self.is_queued {
-            self.growths.in_cycle += u32::from(is_cycle);
-            self.growths.in_all += 1;
-        }
-        has_grown
+        memory.join(&mut self.node.state, other, manner, merge)
     }
 }
 

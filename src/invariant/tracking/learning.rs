@@ -10,14 +10,15 @@ impl Tracking {
     /// The culprits are the pointers that may have strayed, above all if a crowd has cost them their keys.
     pub fn learn_from_fault(&mut self) -> bool {
         let cone = self.cone(self.stray_pointers());
-        !self.strays.is_empty() && (self.restore(&cone) || self.learn_from_strays(true) || self.track_address(cone))
+        !self.strays.is_empty() && (self.restore(&cone) || self.learn_from_strays(true) || self.unroll(&cone) || self.track_address(cone))
     }
 
     /// Tallies are at first only kept within their bounds.
     pub(super) fn learn_from_strays(&mut self, has_failed: bool) -> bool {
         let (tallies, others) = self.cone(self.stray_pointers()).into_iter().partition(|&tag| self.is_tally(tag));
-        self.split_routines(self.stray_pointers())
-            || (self.track_address(others) | self.bound(tallies))
+        std::mem::take(&mut self.rolling.is_fresh)
+            || self.split_routines(self.stray_pointers())
+            || (self.track_address(others) | self.bound(tallies) | self.tie(self.stray_pointers()))
             || self.learn_conditions(has_failed)
     }
 
@@ -65,6 +66,8 @@ impl Tracking {
             || self.learn_from_fault()
             || self.restore(&walks)
             || self.split_routines(ends)
+            || self.tie(walks.clone())
+            || self.unroll(&walks)
             || self.uncap(&walks)
             || alarms.iter().fold(false, |is_new, alarm| self.keep_apart_before(alarm[0]) | is_new)
             || [&observed, &near, &walks, &all].into_iter().any(|tags| self.track_cone(tags.clone(), |_, _| true))

@@ -8,6 +8,7 @@ mod crowds;
 mod learning;
 mod progress;
 mod remedies;
+mod rolling;
 mod routines;
 mod uses;
 
@@ -22,6 +23,8 @@ use blame::Clues;
 use crowds::Crowds;
 use indexmap::IndexSet;
 use progress::Progress;
+use rolling::Rolling;
+pub use rolling::{Lineage, Tie};
 use routines::{LoopPart, adds_constant, is_count, is_step_count, routine_entries, routines};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use std::sync::Arc;
@@ -104,6 +107,7 @@ pub struct Tracking {
     observed: FxHashSet<Tag>,
     seen: FxHashMap<(Pc, Context, usize), ByteSet>,
     pub progress: Progress,
+    pub rolling: Rolling,
 }
 
 impl Tracking {
@@ -138,6 +142,7 @@ impl Tracking {
             flows: FxHashSet::default(),
             strays: FxHashSet::default(),
             progress: Progress::default(),
+            rolling: Rolling::default(),
             clues: Clues::default(),
             uses: Uses::new(program),
             forks: FxHashSet::default(),
@@ -253,15 +258,17 @@ impl Tracking {
             tag = self.extra_tag((if is_variable { Pc::RESET } else { place.0 }, Some(place.1)));
             [old, new].into_iter().for_each(|slot| self.note_flow(tag, slot.tag()));
             [old, new].into_iter().for_each(|slot| self.note_limit(tag, self.limits[usize::from(slot.tag())]));
+            self.inherit_tie(tag, [new.tag(), old.tag()]);
         }
         let (limit, members) = (self.limits[usize::from(tag)], sets.members(joined));
-        let is_needed = matters || self.of(tag) != Tracked::No;
+        let is_needed = matters || self.of(tag) != Tracked::No || self.tie_of(tag) != Tie::No;
         // Keeping the counters of each task apart would multiply the states by one another.
         let is_spared = self.follows_handlers() && members.count() <= MOST_COUNTS;
         // Each value that such a counter gains has all other tasks run again, so it gets those below its limit at once.
         let runs_ahead = is_spared && members.count() > 2 && members.max() < limit;
         let set = match ((widens && !is_spared) || runs_ahead, is_needed) {
             (false, _) => joined,
+            (true, _) if self.tie_of(tag) == Tie::Rolled => sets.intern(members.stretched(0..=u8::MAX)),
             // An index that wraps at a limit mostly stays below it, and one that is not bounded reaches everything.
             (true, _) if members.max() < limit => sets.intern(members.stretched(members.min()..=limit - 1)),
             (true, true) if limit != 0 && members.max() == limit => {
@@ -274,9 +281,14 @@ impl Tracking {
     }
 
     /// Counts a result of an instruction, in an even or odd cell, and says whether it is still within the cap.
-    pub fn admits(&mut self, place: (Pc, Context, usize), tracked: Tracked, value: Option<u8>) -> bool {
+    pub fn admits(&mut self, place: (Pc, Context, usize), tracked: Tracked, value: Option<u8>, lineage: Lineage, program: &Program) -> bool {
         let seen = self.seen.entry(place).or_default();
+        let before = *seen;
         value.into_iter().for_each(|value| seen.insert(value));
+        let seen = *seen;
+        if self.rolling.is_allowed && seen != before && (place.1 != Context::OUTERMOST || !self.follows_handlers()) {
+            self.consider_rolling(place.0, lineage, seen.count(), program);
+        }
         match tracked {
             // Start-up code clears and copies all of the static data.
             Tracked::Pointer | Tracked::Address if place.1 == Context::OUTERMOST => true,
@@ -293,6 +305,8 @@ impl Tracking {
     pub fn note_flow(&mut self, result: Tag, source: Tag) {
         if result != source && source != 0 && result != 0 {
             self.flows.insert((result, source));
+        } else if result == source {
+            self.rolling.recurring.grow_and_insert(result.into());
         }
     }
 
@@ -311,7 +325,9 @@ impl Tracking {
     }
 
     pub fn note_fork(&mut self, pc: Pc, tag: Tag) {
-        self.forks.insert((pc, tag));
+        if self.forks.insert((pc, tag)) && self.rolling.is_allowed {
+            self.note_fork_in_loop(pc);
+        }
     }
 
     pub fn note_observed(&mut self, tag: Tag) {

@@ -85,6 +85,7 @@ impl Tracking {
     /// Forgets what the last attempt has seen, except on a trail that the next one may leap over.
     pub fn begin_run(&mut self, kept: &Trail) {
         self.progress = Progress::default();
+        self.rolling.is_fresh = false;
         self.seen.clear();
         self.clues.sweeps.clear();
         self.strays.retain(|(pc, _)| kept.contains(pc.index()));

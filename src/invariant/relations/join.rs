@@ -1,0 +1,210 @@
+//! The ties that hold in both of two states: all equations that they share, and bounds on some likely forms.
+//!
+//! Invariant: each bound is the wider of those that the solver has found for the two, or wider still.
+
+use super::projection::{eliminate, is_plausible, next_to_go, without_constants};
+use crate::chip::Cell;
+use crate::domain::ByteSet;
+use crate::ties::{Effort, Form, Row, Solver, Span, Ties, Var, Web};
+use smallvec::SmallVec;
+
+const MOST_COLUMNS: usize = 24;
+/// Of two neighbours in RAM, the second is taken for a high byte if it has so few values.
+const FEW_PAGES: usize = 16;
+/// Cells that have been equal in one state take turns to stand in a row of it, up to so many.
+const MOST_STAND_INS: usize = 3;
+
+/// A cell that may be tied to others.
+pub struct Candidate {
+    pub cell: Cell,
+    /// In the old state, in the new one, and in both, perhaps widened.
+    pub values: [ByteSet; 3],
+    /// What it has been compared with as a low byte and as a high byte.
+    pub limits: [Option<u8>; 2],
+    /// Widening leaves it to the ties to bound it.
+    pub is_rolled: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct Manner {
+    /// Bounds on the sum and the difference of any two numbers are tried too.
+    pub tries_pairs: bool,
+    pub widens: bool,
+}
+
+/// A variable of the result, for some cells that are equal in both states.
+struct Column<'c> {
+    cells: SmallVec<[&'c Candidate; 4]>,
+    /// The variable that it is in each state.
+    sides: [Var; 2],
+    values: ByteSet,
+    has_grown: bool,
+    /// The column of the high byte, if it seems to be a low byte.
+    high: Option<Var>,
+}
+
+type Terms = SmallVec<[(Var, i64); 6]>;
+
+struct Join<'c> {
+    webs: [Web; 2],
+    columns: Vec<Column<'c>>,
+}
+
+/// The ties that cover an old state and a new one. The candidates are sorted by cell.
+pub fn join(sides: [&Ties; 2], candidates: &[Candidate], manner: Manner) -> Ties {
+    let join = Join::new(sides, candidates);
+    let [Ok(mut old), Ok(mut new)] = join.webs.each_ref().map(|web| web.solver(Effort::Search)) else {
+        return Ties::default();
+    };
+    let mut rows = join.equations();
+    let mut templates = join.templates(manner);
+    templates.retain(|(form, _)| rows.iter().all(|row| row.form != *form));
+    for (form, limit) in templates {
+        let [Some(in_old), Some(in_new)] = [0, 1].map(|side| Form::new(join.within(side, &form))) else { continue };
+        let before = join.span_in_old(&in_old, &mut old);
+        let both = new.span_with(&in_new, before);
+        rows.push(Row { form, span: if manner.widens { widened(before, both, limit) } else { both } });
+    }
+    let mut values = Vec::from_iter(join.columns.iter().map(|column| column.values));
+    let changed = |row: &usize| rows[*row].form.vars().any(|var| join.columns[usize::from(var)].has_grown);
+    let solver = Solver::new(&values, &rows, Effort::Search);
+    if solver.and_then(|mut solver| solver.tighten(&mut values, (0..rows.len()).filter(changed))).is_err() {
+        return Ties::default();
+    }
+    let holders = join.columns.iter().zip(0..).flat_map(|(column, var)| column.cells.iter().map(move |own| (own.cell, var)));
+    Web::new(values, holders.collect(), rows).into()
+}
+
+/// Moves each end that has grown on to the next threshold: around zero, or around a limit.
+fn widened(before: Span, both: Span, limit: Option<i64>) -> Span {
+    let thresholds = [0].into_iter().chain(limit).flat_map(|middle| middle - 1..=middle + 1);
+    let high = thresholds.clone().filter(|&threshold| threshold >= both.high).min().unwrap_or(Span::ANY.high);
+    let low = thresholds.filter(|&threshold| threshold <= both.low).max().unwrap_or(Span::ANY.low);
+    Span { low: if both.low < before.low { low } else { both.low }, high: if both.high > before.high { high } else { both.high } }
+}
+
+impl<'c> Join<'c> {
+    fn new(sides: [&Ties; 2], candidates: &'c [Candidate]) -> Self {
+        let (mut webs, mut columns) = (sides.map(|ties| ties.web().cloned().unwrap_or_default()), Vec::<Column>::new());
+        for candidate @ &Candidate { cell, values, .. } in candidates {
+            let sides = [0, 1].map(|side| {
+                let constant = webs[side].values.iter().position(|&own| own == values[side] && own.count() == 1);
+                constant.map_or_else(|| webs[side].var_for(cell, values[side]), |var| var as Var)
+            });
+            if let Some(column) = columns.iter_mut().find(|column| column.sides == sides) {
+                column.cells.push(candidate);
+                column.values = column.values.intersection(values[2]);
+            } else if columns.len() < MOST_COLUMNS {
+                let (cells, has_grown) = (SmallVec::from_slice(&[candidate]), values[0] != values[2]);
+                columns.push(Column { cells, sides, values: values[2], has_grown, high: None });
+            }
+        }
+        for low in 0..columns.len() {
+            let is_high = |high: &Column| {
+                let is_low = |cell: Cell| if cell.is_sram() { high.values.count() <= FEW_PAGES } else { cell.0 & 1 == 0 };
+                let mut lows = columns[low].cells.iter().map(|own| own.cell).filter(|&cell| is_low(cell));
+                lows.any(|cell| high.cells.iter().any(|own| own.cell == cell.next()))
+            };
+            let is_taken = columns.iter().any(|column| column.high == Some(low as Var));
+            columns[low].high = columns.iter().position(is_high).filter(|&high| high != low && !is_taken).map(|high| high as Var);
+        }
+        Self { webs, columns }
+    }
+
+    /// A form of the result in the variables of one state.
+    fn within(&self, side: usize, form: &Form) -> Terms {
+        form.terms().map(|(var, factor)| (self.columns[usize::from(var)].sides[side], factor)).collect()
+    }
+
+    fn span_in_old(&self, form: &Form, solver: &mut Solver) -> Span {
+        self.webs[0].rows.iter().find(|row| row.form == *form).map_or_else(|| solver.span(form), |row| row.span)
+    }
+
+    /// Those of the affine hull. A point of that is a sum of two parts, each a share of a point of one state.
+    fn equations(&self) -> Vec<Row> {
+        let share = self.columns.len() as Var;
+        let firsts = [share + 1, share + 1 + self.webs[0].values.len() as Var];
+        let spans = self.webs.each_ref().map(|web| Vec::from_iter(web.values.iter().copied().map(Span::from)));
+        // The first state has the share, and the second what is left of one.
+        let shared = |side: usize, constant: i64| [(share, if side == 0 { -constant } else { constant })];
+        let mut rows = Vec::new();
+        for side in 0..2 {
+            let equations = self.webs[side].rows.iter().filter(|row| row.span.is_point());
+            for Row { form, span } in equations.filter_map(|row| without_constants(row, &spans[side])) {
+                let terms = form.terms().map(|(var, factor)| (firsts[side] + var, factor));
+                rows.extend(Row::new(terms.chain(shared(side, span.low)), span * side as i64));
+            }
+        }
+        for (column, var) in self.columns.iter().zip(0..) {
+            let (mut terms, mut sum) = (Terms::from_slice(&[(var, 1)]), 0);
+            for (side, own) in column.sides.into_iter().enumerate() {
+                match spans[side][usize::from(own)] {
+                    span if span.is_point() => {
+                        terms.extend(shared(side, span.low));
+                        sum += span.low * side as i64;
+                    }
+                    _ => terms.push((firsts[side] + own, -1)),
+                }
+            }
+            rows.extend(Row::new(terms, Span::point(sum)));
+        }
+        while let Some(var) = next_to_go(&rows, |var| var >= share) {
+            eliminate(&mut rows, var, None);
+        }
+        rows.retain(|row| row.form.terms().len() > 1);
+        rows
+    }
+
+    /// The forms that are worth bounding, each with the limit that the program holds it against.
+    fn templates(&self, manner: Manner) -> Vec<(Form, Option<i64>)> {
+        let mut forms: Vec<Terms> = (0..2).flat_map(|side| self.forms_of(side)).collect();
+        forms.extend(forms.iter().map(|terms| self.as_words(terms)).collect::<Vec<_>>());
+        let is_high = |var: Var| self.columns.iter().any(|column| column.high == Some(var));
+        let numbers = Vec::from_iter((0..self.columns.len() as Var).filter(|&var| !is_high(var)));
+        let has_grown = |var: Var| self.as_words(&[(var, 1)]).iter().any(|&(var, _)| self.columns[usize::from(var)].has_grown);
+        for (index, &a) in numbers.iter().enumerate().filter(|_| manner.tries_pairs) {
+            let others = numbers[..index].iter().filter(|&&b| has_grown(a) || has_grown(b));
+            forms.extend(others.flat_map(|&b| [1, -1].map(|sign| self.as_words(&[(a, 1), (b, sign)]))));
+        }
+        let forms = forms.into_iter().filter_map(|terms| Row::new(terms, Span::ANY)).map(|row| (row.form, None));
+        let mut templates = Vec::from_iter(forms.filter(|(form, _)| form.terms().len() > 1 && is_plausible(form)));
+        for (column, var) in self.columns.iter().zip(0..) {
+            let limit = |column: &Column, half: usize| column.cells.iter().find_map(|own| own.limits[half]).map(i64::from);
+            if column.cells.iter().any(|own| own.is_rolled) {
+                templates.push((Form::unit(var), limit(column, usize::from(is_high(var)))));
+            }
+            if let Some((high, word)) = column.high.zip(Form::new(self.as_words(&[(var, 1)]))) {
+                let high = limit(&self.columns[usize::from(high)], 1).unwrap_or(0);
+                templates.push((word, limit(column, 0).map(|low| low + 256 * high)));
+            }
+        }
+        templates.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(b.1.cmp(&a.1)));
+        templates.dedup_by(|next, first| next.0 == first.0);
+        templates
+    }
+
+    /// The forms of one state's rows, and the differences of the cells that are equal in it alone.
+    fn forms_of(&self, side: usize) -> Vec<Terms> {
+        let web = &self.webs[side];
+        let mut heirs = vec![SmallVec::<[Var; 4]>::new(); web.values.len()];
+        self.columns.iter().zip(0..).for_each(|(column, var)| heirs[usize::from(column.sides[side])].push(var));
+        let mut forms = Vec::new();
+        for (row, turn) in web.rows.iter().flat_map(|row| (0..MOST_STAND_INS).map(move |turn| (row, turn))) {
+            let heirs = |var: Var| &heirs[usize::from(var)];
+            let terms = row.form.terms().map(|(var, factor)| Some((*heirs(var).get(turn).or(heirs(var).last())?, factor)));
+            forms.extend(row.form.vars().any(|var| heirs(var).len() > turn).then(|| terms.collect()).flatten());
+        }
+        for (heirs, _) in heirs.iter().zip(&web.values).filter(|(_, values)| values.count() > 1) {
+            for (index, &a) in heirs.iter().enumerate() {
+                forms.extend(heirs[..index].iter().map(|&b| Terms::from_slice(&[(a, 1), (b, -1)])));
+            }
+        }
+        forms
+    }
+
+    /// Some terms with the high bytes that they lack.
+    fn as_words(&self, terms: &[(Var, i64)]) -> Terms {
+        let highs = terms.iter().filter_map(|&(var, factor)| Some((self.columns[usize::from(var)].high?, 256 * factor)));
+        terms.iter().copied().chain(highs.filter(|(high, _)| terms.iter().all(|(var, _)| var != high))).collect()
+    }
+}
