@@ -68,7 +68,9 @@ impl ByteSet {
     /// The members from `low` to `high`.
     pub fn between(self, low: i64, high: i64) -> Self {
         let below = |end: i64, word: usize| (1_u128 << end.saturating_sub(64 * word as i64).clamp(0, 64)) - 1;
-        Self(std::array::from_fn(|word| self.0[word] & (below(high.saturating_add(1), word) & !below(low, word)) as u64))
+        Self(std::array::from_fn(|word| {
+            self.0[word] & (below(high.saturating_add(1), word) & !below(low, word)) as u64
+        }))
     }
 
     /// The members, and the bytes of a range that lie on the same stride.

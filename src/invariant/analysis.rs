@@ -206,7 +206,8 @@ impl Analysis {
             }
             Entry::Occupied(entry) => {
                 let latest_head = back.and_then(|_| self.latest_heads.get(&(key.pc, key.context)));
-                let arrival = Arrival { is_cycle: latest_head.is_some_and(|&latest| latest >= index), is_back: back.is_some() };
+                let arrival =
+                    Arrival { is_cycle: latest_head.is_some_and(|&latest| latest >= index), is_back: back.is_some() };
                 if !entry.into_mut().absorb(&mut run.m, (&state, &ties), arrival) {
                     return Some(index);
                 }

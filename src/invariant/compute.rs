@@ -48,6 +48,10 @@ impl SetMachine<'_> {
         if self.tracking.rolling.is_allowed && self.tested_flags | u8::from(self.is_tied) != 0 {
             self.note_comparison(calculation, [a, b]);
         }
+        if self.tracking.rolling.is_allowed && op.reads() != 0 && op != AluOp::Ror {
+            let tags = [self.pc.word(), self.tag(target), source.map_or(0, |source| self.tag(source))];
+            tags.into_iter().for_each(|tag| self.tracking.note_high(tag));
+        }
         let (read, mut tied) = (sreg.masked(op.reads()), None);
         let (result, flags) = if let (Some(a), Some(b), Some(read)) = (a.single(), b.single(), read.known()) {
             let (result, flags) = op.evaluate(a, b, read);
@@ -67,7 +71,8 @@ impl SetMachine<'_> {
             self.write(SREG, sreg.into());
         }
         if let Some((operands, mut ties)) = tied {
-            let result = Byte { cell: calculation.changes_target().then_some(target), values: self.sets.members(result) };
+            let result =
+                Byte { cell: calculation.changes_target().then_some(target), values: self.sets.members(result) };
             ties.calculate(ties::Calculation { op, operands, result, flags: [sreg, self.hull(SREG)] });
             self.memory.ties = ties;
         }

@@ -38,7 +38,10 @@ pub struct Contexts(IndexMap<Option<Call>, Frame, FxBuildHasher>);
 
 impl Default for Contexts {
     fn default() -> Self {
-        Self(IndexMap::from_iter([(None, Frame { live_after: Live::ALL, is_in_walk: false, ranks: Arc::new([]), lineage: 0 })]))
+        Self(IndexMap::from_iter([(
+            None,
+            Frame { live_after: Live::ALL, is_in_walk: false, ranks: Arc::new([]), lineage: 0 },
+        )]))
     }
 }
 

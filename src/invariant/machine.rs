@@ -432,6 +432,7 @@ impl Machine for SetMachine<'_> {
         if !self.is_tied {
             return crate::chip::move_pointer(self, low, by);
         }
+        self.tracking.note_high(self.pc.word());
         let halves = |m: &Self| [low, low.next()].map(|half| m.members(half));
         let (mut ties, before) = (std::mem::take(&mut self.memory.ties), halves(self));
         crate::chip::move_pointer(self, low, by);

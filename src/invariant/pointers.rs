@@ -3,8 +3,8 @@
 //! Invariant: an access is made without a fork only if every address is plain memory, and a store then only adds.
 
 use super::machine::SetMachine;
-use super::tracking::Tracked;
-use crate::chip::{Cell, RAMEND, Space};
+use super::tracking::{Tie, Tracked};
+use crate::chip::{Cell, Pc, RAMEND, Space};
 use crate::domain::ByteSet;
 use crate::sets::Abstract;
 
@@ -53,6 +53,17 @@ impl SetMachine<'_> {
         true
     }
 
+    /// Whether an access to the stack or the heap is meant to be vague, and does no harm that can be seen at once.
+    fn is_held_in_check(&mut self, (space, low): (Space, Cell), addresses: &[u16], is_load: bool) -> bool {
+        let is_return_address = |&address: &u16| {
+            space.plain_cell(address).is_some_and(|cell| self.program.at(Pc::new(self.tag(cell))).is_call())
+        };
+        let is_held =
+            self.tracking.tie_of(self.tag(low)) != Tie::No && (is_load || !addresses.iter().any(is_return_address));
+        self.tracking.rolling.doubted.extend(is_held.then(|| self.memory.slot(low).tag()));
+        is_held
+    }
+
     /// The addresses of a pointer that has several, unless it is better to fork on them.
     fn scatter(&mut self, space: Space, low: Cell, is_load: bool) -> Option<Vec<u16>> {
         let halves = [low, low.next()];
@@ -77,6 +88,7 @@ impl SetMachine<'_> {
             // A load strays if it can only reach the stack, and a store if it can at all.
             let telling = addresses[if is_load { 0 } else { addresses.len() - 1 }];
             let is_stray = !is_plain || (space != Space::Flash && telling >= self.program.stack_limit);
+            let is_stray = is_stray && !(is_plain && self.is_held_in_check((space, low), &addresses, is_load));
             self.tracking.clues.wild.extend((!is_plain).then_some(self.pc));
             for half in halves {
                 match is_stray {

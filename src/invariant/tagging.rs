@@ -37,7 +37,13 @@ impl SetMachine<'_> {
             && set.single().is_some()
             && !self.tracking.is_rolled(self.pc, self.lineage)
             && (self.is_straight
-                || self.tracking.admits((self.pc, self.context, cell.index() % 2), tracked, set.single(), self.lineage, self.program));
+                || self.tracking.admits(
+                    (self.pc, self.context, cell.index() % 2),
+                    tracked,
+                    set.single(),
+                    self.lineage,
+                    self.program,
+                ));
         Slot::new(set, is_key, self.pc.word())
     }
 

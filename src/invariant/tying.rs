@@ -48,12 +48,17 @@ impl SetMachine<'_> {
             Instruction::Cpse { rd, rr } => is_related(rd) || is_related(rr),
             _ if instruction.moved_pointer().is_some() => is_own,
             Instruction::Movw { rr, .. } => is_related(rr) || is_related(rr + 1),
-            Instruction::Mov { rr, .. } | Instruction::Sts { rr, .. } | Instruction::St { rr, .. } | Instruction::Push { rr } => is_related(rr),
+            Instruction::Mov { rr, .. }
+            | Instruction::Sts { rr, .. }
+            | Instruction::St { rr, .. }
+            | Instruction::Push { rr } => is_related(rr),
             Instruction::Lds { address, .. } => Cell(address).is_sram() && self.is_related(Cell(address)),
             Instruction::Ld { pointer, mode: PointerMode::Displaced(displacement), .. } => {
                 let [low, high] = [pointer.low(), pointer.low().next()].map(|half| self.set_of(half).single());
                 let address = low.zip(high).map(|(low, high)| u16::from_le_bytes([low, high]));
-                address.map(|address| Cell(address.wrapping_add(displacement.into()))).is_some_and(|cell| cell.is_sram() && self.is_related(cell))
+                address
+                    .map(|address| Cell(address.wrapping_add(displacement.into())))
+                    .is_some_and(|cell| cell.is_sram() && self.is_related(cell))
             }
             _ => false,
         }
@@ -98,7 +103,7 @@ impl SetMachine<'_> {
             return node.state != *before;
         }
         cells.extend(self.memory.changed_cells(before, other.0).filter(is_tied));
-        cells.extend((0..32).map(Cell).filter(|cell| manner.tries_pairs && is_tied(cell)));
+        cells.extend((0..32).map(Cell).filter(|cell| manner.tries_pairs && tie(*cell) >= Tie::Count));
         cells.extend(node.ties.cells().chain(other.1.cells()));
         cells.sort_unstable();
         cells.dedup();
@@ -106,6 +111,10 @@ impl SetMachine<'_> {
             cell,
             values: [before, other.0, &node.state].map(|state| members(state, cell)),
             limits: self.tracking.limits_of([other.0, before].map(|state| self.memory.stored(state, cell).tag())),
+            is_high: [other.0, before, &node.state]
+                .iter()
+                .any(|state| self.tracking.is_high(self.memory.stored(state, cell).tag())),
+            is_count: tie(cell) >= Tie::Count,
             is_rolled: tie(cell) == Tie::Rolled,
         };
         let candidates = Vec::from_iter(cells.into_iter().map(candidate).filter(|own| own.values[2].count() > 1));

@@ -9,7 +9,7 @@ use crate::domain::{ByteSet, Ternary, Value};
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 
-/// Operands with more pairs are rounded up to their known bits, which recur, so that the work can be reused.
+/// Operands with more pairs are rounded up to sets that recur, so that the work can be reused.
 const MOST_EXACT_PAIRS: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -42,6 +42,13 @@ pub struct Arithmetic {
     pub pairs: u64,
 }
 
+/// The bytes with the same known bits, and with the same range of high nibbles. A bound that went up to the next power
+/// of two with each addition would keep a quotient from shrinking.
+fn rounded(id: SetId, sets: &mut Sets) -> SetId {
+    let members = sets.members(id);
+    sets.intern(ByteSet::from(sets.hull(id)).between((members.min() & 0xF0).into(), (members.max() | 0x0F).into()))
+}
+
 impl Arithmetic {
     pub fn outcomes(&mut self, operation: Operation, sets: &mut Sets) -> &[Outcome] {
         let Operation { op, flags, tested, is_tied, .. } = operation;
@@ -63,13 +70,15 @@ impl Arithmetic {
             return range.clone();
         }
         let count = |id| sets.members(id).count();
-        let rounded = match operation.operand {
-            Some(operand) if count(operation.target) * count(operand) > MOST_EXACT_PAIRS => {
-                Operation { target: sets.widen(operation.target), operand: Some(sets.widen(operand)), ..operation }
-            }
+        let rough = match operation.operand {
+            Some(operand) if count(operation.target) * count(operand) > MOST_EXACT_PAIRS => Operation {
+                target: rounded(operation.target, sets),
+                operand: Some(rounded(operand, sets)),
+                ..operation
+            },
             _ => operation,
         };
-        let range = if rounded == operation { self.enumerate(operation, sets) } else { self.range(rounded, sets) };
+        let range = if rough == operation { self.enumerate(operation, sets) } else { self.range(rough, sets) };
         self.known.insert(operation, range.clone());
         range
     }
@@ -95,7 +104,8 @@ impl Arithmetic {
         }
         let start = self.outcomes.len();
         for (group, flags) in groups.into_iter().zip(0..).filter(|(group, _)| group[0] != ByteSet::EMPTY) {
-            let ([target, operand, result, _], mut flags) = (group.map(|set| sets.intern(set)), Ternary::new(flags, !tested));
+            let ([target, operand, result, _], mut flags) =
+                (group.map(|set| sets.intern(set)), Ternary::new(flags, !tested));
             if is_tied {
                 flags = flags.replacing(C.mask(), group[3].hull());
             }

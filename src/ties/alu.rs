@@ -106,8 +106,12 @@ impl Web {
         }
         self.flags.zeros = zeros;
         if let (Sub | Sbc | Cp | Cpc | SbiwHigh, Some(is_less)) = (op, after.bit(S.index).known()) {
-            let terms = [self.signed(a, 1), self.signed(b, factors[1])].concat().into_iter().chain([(carry_in, factors[2])]);
-            self.relate(terms, if is_less == 1 { Span { high: -1, ..Span::ANY } } else { Span { low: 0, ..Span::ANY } });
+            let terms =
+                [self.signed(a, 1), self.signed(b, factors[1])].concat().into_iter().chain([(carry_in, factors[2])]);
+            self.relate(
+                terms,
+                if is_less == 1 { Span { high: -1, ..Span::ANY } } else { Span { low: 0, ..Span::ANY } },
+            );
         }
     }
 }

@@ -54,7 +54,8 @@ impl Tableau {
 
     /// Makes a sum with a factor for each variable the objective.
     pub fn aim_at(&mut self, objective: &[i64]) {
-        let (width, weight) = (self.free.len(), |quantity: usize| objective.get(quantity).map_or(0.0, |&own| own as f64));
+        let (width, weight) =
+            (self.free.len(), |quantity: usize| objective.get(quantity).map_or(0.0, |&own| own as f64));
         let (lines, costs) = self.factors.split_at_mut(self.basic.len() * width);
         costs.iter_mut().zip(&self.free).for_each(|(cost, &quantity)| *cost = weight(quantity));
         for (line, weight) in lines.chunks_exact(width).zip(self.basic.iter().map(|&quantity| weight(quantity))) {

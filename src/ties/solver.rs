@@ -58,7 +58,8 @@ impl Solver {
         if values.contains(&ByteSet::EMPTY) {
             return Err(Void);
         }
-        let (spans, rows) = (Vec::from_iter(values.iter().copied().map(Span::from)), &rows[..rows.len().min(MOST_ROWS)]);
+        let (spans, rows) =
+            (Vec::from_iter(values.iter().copied().map(Span::from)), &rows[..rows.len().min(MOST_ROWS)]);
         let groups = groups(&spans, rows);
         let (places, mut part_of_group) = (vec![None; values.len()], vec![None; values.len()]);
         let mut solver = Self { spans, places, row_places: Vec::with_capacity(rows.len()), parts: Vec::new(), effort };
@@ -82,14 +83,15 @@ impl Solver {
             return row.span.contains(self.constant_in(&row.form)).then_some(()).ok_or(Void);
         };
         let part = &mut self.parts[index];
-        let terms = row.form.terms().filter(|&(var, _)| !self.spans[usize::from(var)].is_point()).map(|(var, factor)| {
-            let (_, own) = *self.places[usize::from(var)].get_or_insert_with(|| {
-                part.vars.push(var);
-                part.values.push(values[usize::from(var)]);
-                (index as u16, part.vars.len() as Var - 1)
+        let terms =
+            row.form.terms().filter(|&(var, _)| !self.spans[usize::from(var)].is_point()).map(|(var, factor)| {
+                let (_, own) = *self.places[usize::from(var)].get_or_insert_with(|| {
+                    part.vars.push(var);
+                    part.values.push(values[usize::from(var)]);
+                    (index as u16, part.vars.len() as Var - 1)
+                });
+                (own, factor)
             });
-            (own, factor)
-        });
         let form = Form::new(terms).expect("the factors are those of a form");
         self.row_places.push(Some((index as u16, part.rows.len() as u16)));
         let Span { low, high } = row.span.meet(Span::ANY);
@@ -99,7 +101,8 @@ impl Solver {
 
     /// The sum of the terms whose variables have one value.
     fn constant_in(&self, form: &Form) -> i64 {
-        form.span_in(|var| Some(self.spans[usize::from(var)]).filter(|span| span.is_point()).unwrap_or(Span::point(0))).low
+        form.span_in(|var| Some(self.spans[usize::from(var)]).filter(|span| span.is_point()).unwrap_or(Span::point(0)))
+            .low
     }
 
     /// The values of a form. They are empty if there is no solution.
@@ -135,9 +138,11 @@ impl Solver {
         let (form, at) = (part.rows[own].form.clone(), part.vars.len() + own);
         let (claimed, any) = (part.bounds[at], form.span_in(|var| part.bounds[usize::from(var)]));
         part.bounds[at] = any;
-        let is_implied = [(1, claimed.high, any.high), (-1, -claimed.low, -any.low)].into_iter().all(|(sign, floor, any)| {
-            any <= floor || part.most(form.terms().map(|(var, factor)| (var, sign * factor)), floor, self.effort) <= floor
-        });
+        let is_implied =
+            [(1, claimed.high, any.high), (-1, -claimed.low, -any.low)].into_iter().all(|(sign, floor, any)| {
+                any <= floor
+                    || part.most(form.terms().map(|(var, factor)| (var, sign * factor)), floor, self.effort) <= floor
+            });
         part.bounds[at] = if is_implied { any } else { claimed };
         is_implied
     }
@@ -195,9 +200,13 @@ impl Part {
 
     /// The greatest value up to a limit that the strides leave to a sum.
     fn rounded(&self, terms: impl Iterator<Item = (Var, i64)>, limit: i64) -> i64 {
-        let (some, stride) = terms.map(|(var, factor)| (usize::from(var), factor)).fold((0, 0), |(some, stride), (var, factor)| {
-            (some + factor * self.bounds[var].low, if stride == 1 { 1 } else { gcd(factor * self.strides[var], stride) })
-        });
+        let (some, stride) =
+            terms.map(|(var, factor)| (usize::from(var), factor)).fold((0, 0), |(some, stride), (var, factor)| {
+                (
+                    some + factor * self.bounds[var].low,
+                    if stride == 1 { 1 } else { gcd(factor * self.strides[var], stride) },
+                )
+            });
         if stride > 1 { limit - (limit - some).rem_euclid(stride) } else { limit }
     }
 
@@ -211,7 +220,10 @@ impl Part {
                 true => limit,
                 false => self.most([(var as Var, sign)].into_iter(), known.max(Span::ANY.low), effort),
             };
-            let span = Span { low: -most(-1, attained.low.saturating_neg(), -own.low), high: most(1, attained.high, own.high) };
+            let span = Span {
+                low: -most(-1, attained.low.saturating_neg(), -own.low),
+                high: most(1, attained.high, own.high),
+            };
             self.restrict(var, span)?;
         }
         Ok(())
@@ -284,13 +296,16 @@ impl Part {
     fn implied(&mut self, multipliers: &[f64], of_objective: bool) -> i64 {
         let greatest = |factor: i128, span: Span| factor * i128::from(if factor > 0 { span.high } else { span.low });
         self.rests.clear();
-        self.rests.extend(self.objective.iter().map(|&factor| i128::from(factor * i64::from(of_objective)) << FRACTION_BITS));
+        self.rests
+            .extend(self.objective.iter().map(|&factor| i128::from(factor * i64::from(of_objective)) << FRACTION_BITS));
         let mut most = 0;
         for ((row, &span), &multiplier) in self.rows.iter().zip(&self.bounds[self.vars.len()..]).zip(multipliers) {
             if multiplier != 0.0 && multiplier.abs() <= LARGEST_MULTIPLIER {
                 let multiplier = (multiplier * (1_u64 << FRACTION_BITS) as f64) as i128;
                 most += greatest(multiplier, span);
-                row.form.terms().for_each(|(var, factor)| self.rests[usize::from(var)] -= multiplier * i128::from(factor));
+                row.form
+                    .terms()
+                    .for_each(|(var, factor)| self.rests[usize::from(var)] -= multiplier * i128::from(factor));
             }
         }
         most += self.rests.iter().zip(&self.bounds).map(|(&rest, &span)| greatest(rest, span)).sum::<i128>();

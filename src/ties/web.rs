@@ -205,7 +205,10 @@ impl Ties {
             let rows = (0..web.rows.len()).filter(|&row| web.rows[row].form.vars().any(|var| loose.contains(&var)));
             solver.tighten(&mut web.values, rows)?;
         }
-        let held = self.web().into_iter().flat_map(|web| web.holders.iter().map(|&(cell, var)| (cell, web.values[usize::from(var)])));
+        let held = self
+            .web()
+            .into_iter()
+            .flat_map(|web| web.holders.iter().map(|&(cell, var)| (cell, web.values[usize::from(var)])));
         Ok(held.filter(|&(cell, values)| values != members(cell)).collect())
     }
 

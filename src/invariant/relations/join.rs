@@ -3,14 +3,14 @@
 //! Invariant: each bound is the wider of those that the solver has found for the two, or wider still.
 
 use super::projection::{eliminate, is_plausible, next_to_go, without_constants};
-use crate::chip::Cell;
+use crate::chip::{Cell, RAMEND};
 use crate::domain::ByteSet;
 use crate::ties::{Effort, Form, Row, Solver, Span, Ties, Var, Web};
 use smallvec::SmallVec;
 
 const MOST_COLUMNS: usize = 24;
-/// Of two neighbours in RAM, the second is taken for a high byte if it has so few values.
-const FEW_PAGES: usize = 16;
+/// The high bytes of addresses in RAM and of lengths go up to this.
+const LAST_PAGE: u8 = (RAMEND >> 8) as u8;
 /// Cells that have been equal in one state take turns to stand in a row of it, up to so many.
 const MOST_STAND_INS: usize = 3;
 
@@ -21,6 +21,10 @@ pub struct Candidate {
     pub values: [ByteSet; 3],
     /// What it has been compared with as a low byte and as a high byte.
     pub limits: [Option<u8>; 2],
+    /// It has been made or used as the high byte of a word.
+    pub is_high: bool,
+    /// It has been counted, or been compared with what has.
+    pub is_count: bool,
     /// Widening leaves it to the ties to bound it.
     pub is_rolled: bool,
 }
@@ -38,7 +42,7 @@ struct Column<'c> {
     /// The variable that it is in each state.
     sides: [Var; 2],
     values: ByteSet,
-    has_grown: bool,
+    has_changed: bool,
     /// The column of the high byte, if it seems to be a low byte.
     high: Option<Var>,
 }
@@ -57,7 +61,11 @@ pub fn join(sides: [&Ties; 2], candidates: &[Candidate], manner: Manner) -> Ties
         return Ties::default();
     };
     let mut rows = join.equations();
-    let mut templates = join.templates(manner);
+    // Any two points lie on a line.
+    let may_be_chance =
+        !manner.tries_pairs && join.webs.iter().flat_map(|web| &web.rows).all(|row| !row.span.is_point());
+    rows.retain(|row| !may_be_chance || is_plausible(&row.form));
+    let mut templates = join.templates();
     templates.retain(|(form, _)| rows.iter().all(|row| row.form != *form));
     for (form, limit) in templates {
         let [Some(in_old), Some(in_new)] = [0, 1].map(|side| Form::new(join.within(side, &form))) else { continue };
@@ -65,13 +73,24 @@ pub fn join(sides: [&Ties; 2], candidates: &[Candidate], manner: Manner) -> Ties
         let both = new.span_with(&in_new, before);
         rows.push(Row { form, span: if manner.widens { widened(before, both, limit) } else { both } });
     }
+    for form in join.pairs(manner) {
+        let [Some(in_old), Some(in_new)] = [0, 1].map(|side| Form::new(join.within(side, &form))) else { continue };
+        if rows.iter().all(|row| row.form != form) {
+            // What the program keeps to is the same bound in both.
+            let [before, now] = [old.span(&in_old), new.span(&in_new)];
+            let low = if before.low == now.low { now.low } else { Span::ANY.low };
+            let high = if before.high == now.high { now.high } else { Span::ANY.high };
+            rows.extend((Span { low, high } != Span::ANY).then_some(Row { form, span: Span { low, high } }));
+        }
+    }
     let mut values = Vec::from_iter(join.columns.iter().map(|column| column.values));
-    let changed = |row: &usize| rows[*row].form.vars().any(|var| join.columns[usize::from(var)].has_grown);
+    let changed = |row: &usize| rows[*row].form.vars().any(|var| join.columns[usize::from(var)].has_changed);
     let solver = Solver::new(&values, &rows, Effort::Search);
     if solver.and_then(|mut solver| solver.tighten(&mut values, (0..rows.len()).filter(changed))).is_err() {
         return Ties::default();
     }
-    let holders = join.columns.iter().zip(0..).flat_map(|(column, var)| column.cells.iter().map(move |own| (own.cell, var)));
+    let holders =
+        join.columns.iter().zip(0..).flat_map(|(column, var)| column.cells.iter().map(move |own| (own.cell, var)));
     Web::new(values, holders.collect(), rows).into()
 }
 
@@ -80,7 +99,16 @@ fn widened(before: Span, both: Span, limit: Option<i64>) -> Span {
     let thresholds = [0].into_iter().chain(limit).flat_map(|middle| middle - 1..=middle + 1);
     let high = thresholds.clone().filter(|&threshold| threshold >= both.high).min().unwrap_or(Span::ANY.high);
     let low = thresholds.filter(|&threshold| threshold <= both.low).max().unwrap_or(Span::ANY.low);
-    Span { low: if both.low < before.low { low } else { both.low }, high: if both.high > before.high { high } else { both.high } }
+    Span {
+        low: if both.low < before.low { low } else { both.low },
+        high: if both.high > before.high { high } else { both.high },
+    }
+}
+
+impl Column<'_> {
+    fn is_high(&self) -> bool {
+        self.cells.iter().any(|own| own.is_high)
+    }
 }
 
 impl<'c> Join<'c> {
@@ -95,18 +123,20 @@ impl<'c> Join<'c> {
                 column.cells.push(candidate);
                 column.values = column.values.intersection(values[2]);
             } else if columns.len() < MOST_COLUMNS {
-                let (cells, has_grown) = (SmallVec::from_slice(&[candidate]), values[0] != values[2]);
-                columns.push(Column { cells, sides, values: values[2], has_grown, high: None });
+                let (cells, has_changed) = (SmallVec::from_slice(&[candidate]), values[0] != values[2]);
+                columns.push(Column { cells, sides, values: values[2], has_changed, high: None });
             }
         }
         for low in 0..columns.len() {
             let is_high = |high: &Column| {
-                let is_low = |cell: Cell| if cell.is_sram() { high.values.count() <= FEW_PAGES } else { cell.0 & 1 == 0 };
-                let mut lows = columns[low].cells.iter().map(|own| own.cell).filter(|&cell| is_low(cell));
-                lows.any(|cell| high.cells.iter().any(|own| own.cell == cell.next()))
+                let mut lows =
+                    columns[low].cells.iter().map(|own| own.cell).filter(|cell| cell.is_sram() || cell.0 & 1 == 0);
+                (high.is_high() || high.values.without(u8::MAX.into()).max() <= LAST_PAGE)
+                    && lows.any(|cell| high.cells.iter().any(|own| own.cell == cell.next()))
             };
             let is_taken = columns.iter().any(|column| column.high == Some(low as Var));
-            columns[low].high = columns.iter().position(is_high).filter(|&high| high != low && !is_taken).map(|high| high as Var);
+            columns[low].high =
+                columns.iter().position(is_high).filter(|&high| high != low && !is_taken).map(|high| high as Var);
         }
         Self { webs, columns }
     }
@@ -156,24 +186,23 @@ impl<'c> Join<'c> {
     }
 
     /// The forms that are worth bounding, each with the limit that the program holds it against.
-    fn templates(&self, manner: Manner) -> Vec<(Form, Option<i64>)> {
+    fn templates(&self) -> Vec<(Form, Option<i64>)> {
         let mut forms: Vec<Terms> = (0..2).flat_map(|side| self.forms_of(side)).collect();
         forms.extend(forms.iter().map(|terms| self.as_words(terms)).collect::<Vec<_>>());
         let is_high = |var: Var| self.columns.iter().any(|column| column.high == Some(var));
-        let numbers = Vec::from_iter((0..self.columns.len() as Var).filter(|&var| !is_high(var)));
-        let has_grown = |var: Var| self.as_words(&[(var, 1)]).iter().any(|&(var, _)| self.columns[usize::from(var)].has_grown);
-        for (index, &a) in numbers.iter().enumerate().filter(|_| manner.tries_pairs) {
-            let others = numbers[..index].iter().filter(|&&b| has_grown(a) || has_grown(b));
-            forms.extend(others.flat_map(|&b| [1, -1].map(|sign| self.as_words(&[(a, 1), (b, sign)]))));
-        }
         let forms = forms.into_iter().filter_map(|terms| Row::new(terms, Span::ANY)).map(|row| (row.form, None));
         let mut templates = Vec::from_iter(forms.filter(|(form, _)| form.terms().len() > 1 && is_plausible(form)));
         for (column, var) in self.columns.iter().zip(0..) {
-            let limit = |column: &Column, half: usize| column.cells.iter().find_map(|own| own.limits[half]).map(i64::from);
+            let limit =
+                |column: &Column, half: usize| column.cells.iter().find_map(|own| own.limits[half]).map(i64::from);
             if column.cells.iter().any(|own| own.is_rolled) {
                 templates.push((Form::unit(var), limit(column, usize::from(is_high(var)))));
             }
             if let Some((high, word)) = column.high.zip(Form::new(self.as_words(&[(var, 1)]))) {
+                // Where a small number may also be a negative one, this bounds both.
+                if self.columns[usize::from(high)].values.max() == u8::MAX {
+                    templates.extend(Row::new([(var, 1), (high, -1)], Span::ANY).map(|row| (row.form, None)));
+                }
                 let high = limit(&self.columns[usize::from(high)], 1).unwrap_or(0);
                 templates.push((word, limit(column, 0).map(|low| low + 256 * high)));
             }
@@ -181,6 +210,31 @@ impl<'c> Join<'c> {
         templates.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(b.1.cmp(&a.1)));
         templates.dedup_by(|next, first| next.0 == first.0);
         templates
+    }
+
+    /// The sum and the difference of any two numbers that have both changed, or on the way round a loop either.
+    fn pairs(&self, manner: Manner) -> Vec<Form> {
+        let column = |var: Var| &self.columns[usize::from(var)];
+        let high = |var: Var| column(var).high.filter(|&high| column(high).is_high());
+        let vars = 0..self.columns.len() as Var;
+        let is_count = |var: Var| column(var).cells.iter().any(|own| own.is_count);
+        let lows = vars.clone().filter(|&var| is_count(var) && vars.clone().all(|low| high(low) != Some(var)));
+        let numbers = Vec::from_iter(
+            lows.map(|low| Terms::from_iter([(low, 1)].into_iter().chain(high(low).map(|high| (high, 256))))),
+        );
+        let has_changed = |terms: &Terms| usize::from(terms.iter().any(|&(var, _)| column(var).has_changed));
+        let mut pairs = Vec::new();
+        for (index, a) in numbers.iter().enumerate() {
+            for b in numbers[..index]
+                .iter()
+                .filter(|b| has_changed(a) + has_changed(b) + usize::from(manner.tries_pairs) > 1)
+            {
+                pairs.extend(
+                    [1, -1].map(|sign| b.iter().map(|&(var, factor)| (var, sign * factor)).chain(a.clone()).collect()),
+                );
+            }
+        }
+        pairs.into_iter().filter_map(|terms: Terms| Some(Row::new(terms, Span::ANY)?.form)).collect()
     }
 
     /// The forms of one state's rows, and the differences of the cells that are equal in it alone.
@@ -191,7 +245,8 @@ impl<'c> Join<'c> {
         let mut forms = Vec::new();
         for (row, turn) in web.rows.iter().flat_map(|row| (0..MOST_STAND_INS).map(move |turn| (row, turn))) {
             let heirs = |var: Var| &heirs[usize::from(var)];
-            let terms = row.form.terms().map(|(var, factor)| Some((*heirs(var).get(turn).or(heirs(var).last())?, factor)));
+            let terms =
+                row.form.terms().map(|(var, factor)| Some((*heirs(var).get(turn).or(heirs(var).last())?, factor)));
             forms.extend(row.form.vars().any(|var| heirs(var).len() > turn).then(|| terms.collect()).flatten());
         }
         for (heirs, _) in heirs.iter().zip(&web.values).filter(|(_, values)| values.count() > 1) {
@@ -204,7 +259,8 @@ impl<'c> Join<'c> {
 
     /// Some terms with the high bytes that they lack.
     fn as_words(&self, terms: &[(Var, i64)]) -> Terms {
-        let highs = terms.iter().filter_map(|&(var, factor)| Some((self.columns[usize::from(var)].high?, 256 * factor)));
+        let highs =
+            terms.iter().filter_map(|&(var, factor)| Some((self.columns[usize::from(var)].high?, 256 * factor)));
         terms.iter().copied().chain(highs.filter(|(high, _)| terms.iter().all(|(var, _)| var != high))).collect()
     }
 }

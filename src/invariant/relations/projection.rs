@@ -106,7 +106,10 @@ pub fn eliminate(rows: &mut Vec<Row>, var: Var, bounds: Option<Span>) {
     let mut with: Vec<Row> = rows.extract_if(.., |row| row.form.factor(var) != 0).collect();
     with.sort_by_key(|row| (!row.span.is_point(), row.form.factor(var).abs(), row.form.terms().len()));
     let has_equation = with.first().is_some_and(|row| row.span.is_point());
-    with.splice(usize::from(has_equation)..usize::from(has_equation), bounds.map(|span| Row { form: Form::unit(var), span }));
+    with.splice(
+        usize::from(has_equation)..usize::from(has_equation),
+        bounds.map(|span| Row { form: Form::unit(var), span }),
+    );
     let pivots = if has_equation || with.len() > FEW_ROWS { 1 } else { with.len() };
     for (index, pivot) in with.iter().enumerate().take(pivots) {
         rows.extend(with[index + 1..].iter().filter_map(|other| {

@@ -10,7 +10,8 @@ impl Tracking {
     /// The culprits are the pointers that may have strayed, above all if a crowd has cost them their keys.
     pub fn learn_from_fault(&mut self) -> bool {
         let cone = self.cone(self.stray_pointers());
-        !self.strays.is_empty() && (self.restore(&cone) || self.learn_from_strays(true) || self.unroll(&cone) || self.track_address(cone))
+        !self.strays.is_empty()
+            && (self.restore(&cone) || self.learn_from_strays(true) || self.unroll(&cone) || self.track_address(cone))
     }
 
     /// Tallies are at first only kept within their bounds.
@@ -18,8 +19,15 @@ impl Tracking {
         let (tallies, others) = self.cone(self.stray_pointers()).into_iter().partition(|&tag| self.is_tally(tag));
         std::mem::take(&mut self.rolling.is_fresh)
             || self.split_routines(self.stray_pointers())
+            || self.tie_strays()
             || (self.track_address(others) | self.bound(tallies) | self.tie(self.stray_pointers()))
             || self.learn_conditions(has_failed)
+    }
+
+    /// Has what is counted on the way to the stray pointers tied, and only the rest tracked.
+    fn tie_strays(&mut self) -> bool {
+        let (counts, others) = self.cone(self.stray_pointers()).into_iter().partition(|&tag| self.is_counted(tag));
+        self.rolling.is_allowed && (self.track_address(others) | self.bound(counts) | self.tie(self.stray_pointers()))
     }
 
     /// Tracks the flags and the constant limits that decide whether some vague pointers are used, and how far they get:
@@ -53,7 +61,9 @@ impl Tracking {
         }
         let flow = self.flow.clone();
         let sweeps = self.clues.sweeps.values().map(|&(_, tag)| tag);
-        let pointers = self.cone(self.stray_pointers().into_iter().chain(sweeps).collect());
+        let pointers = self.cone(
+            self.stray_pointers().into_iter().chain(sweeps).chain(self.rolling.doubted.iter().copied()).collect(),
+        );
         let mut loops = self.loops_of(&pointers);
         loops.extend(alarms.iter().filter_map(|alarm| flow.loops_around(alarm[0]).next()).map(|inner| inner.head));
         let ends = self.ends_of(&loops);

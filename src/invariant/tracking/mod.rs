@@ -281,7 +281,14 @@ impl Tracking {
     }
 
     /// Counts a result of an instruction, in an even or odd cell, and says whether it is still within the cap.
-    pub fn admits(&mut self, place: (Pc, Context, usize), tracked: Tracked, value: Option<u8>, lineage: Lineage, program: &Program) -> bool {
+    pub fn admits(
+        &mut self,
+        place: (Pc, Context, usize),
+        tracked: Tracked,
+        value: Option<u8>,
+        lineage: Lineage,
+        program: &Program,
+    ) -> bool {
         let seen = self.seen.entry(place).or_default();
         let before = *seen;
         value.into_iter().for_each(|value| seen.insert(value));

@@ -3,7 +3,7 @@
 //! Invariant: a value that is tied stays so, and a loop that has had to be unrolled again is never rolled again.
 
 use super::routines::adds_constant;
-use super::{Tag, Tracking};
+use super::{Tag, Tracked, Tracking};
 use crate::chip::{Pc, Program};
 use fixedbitset::FixedBitSet;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -17,6 +17,8 @@ pub enum Tie {
     #[default]
     No,
     Tied,
+    /// It is counted, or compared with a count.
+    Count,
     /// It counts the rounds of a loop that is rolled.
     Rolled,
 }
@@ -37,8 +39,12 @@ pub struct Rolling {
     comparisons: FxHashSet<(Pc, [Tag; 2])>,
     /// For a value, the constants that it has last been compared with as a low byte and as a high byte.
     limits: FxHashMap<Tag, [Option<u8>; 2]>,
+    /// The values that have been made or used as the high bytes of words.
+    highs: FixedBitSet,
     /// The values that have been made from their own kind.
     pub(super) recurring: FixedBitSet,
+    /// The tied pointers that have been vague on the stack or the heap, where they may have hit what they should not.
+    pub doubted: FxHashSet<Tag>,
     /// This attempt has tied something, so it has gone part of its way without.
     pub(super) is_fresh: bool,
 }
@@ -65,9 +71,22 @@ impl Tracking {
 
     /// Has a merge treated as what is merged.
     pub(super) fn inherit_tie(&mut self, merge: Tag, sources: [Tag; 2]) {
-        if self.has_ties() && self.raise_tie(merge, sources.map(|tag| self.tie_of(tag)).into_iter().max().unwrap_or_default()) {
+        if self.has_ties()
+            && self.raise_tie(merge, sources.map(|tag| self.tie_of(tag)).into_iter().max().unwrap_or_default())
+        {
             self.rolling.limits.insert(merge, self.limits_of(sources));
         }
+        if sources.iter().any(|&tag| self.is_high(tag)) {
+            self.note_high(merge);
+        }
+    }
+
+    pub fn note_high(&mut self, tag: Tag) {
+        self.rolling.highs.grow_and_insert(tag.into());
+    }
+
+    pub fn is_high(&self, tag: Tag) -> bool {
+        tag != 0 && self.rolling.highs.contains(tag.into())
     }
 
     pub fn limits_of(&self, tags: [Tag; 2]) -> [Option<u8>; 2] {
@@ -77,7 +96,10 @@ impl Tracking {
     /// Notes a test of two bytes, each with its value if it has just one.
     pub fn note_comparison(&mut self, pc: Pc, tags: [Tag; 2], values: [Option<u8>; 2], is_high: bool) {
         self.rolling.comparisons.insert((pc, tags));
-        for (tag, limit) in [(tags[0], values[1]), (tags[1], values[0])] {
+        for (tag, other, limit) in [(tags[0], tags[1], values[1]), (tags[1], tags[0], values[0])] {
+            if self.tie_of(other) >= Tie::Count {
+                self.raise_tie(tag, Tie::Count);
+            }
             if limit.is_some() && self.tie_of(tag) != Tie::No {
                 self.rolling.limits.entry(tag).or_default()[usize::from(is_high)] = limit;
             }
@@ -99,7 +121,11 @@ impl Tracking {
         let partners = self.rolling.comparisons.iter().filter(|(_, pair)| pair.iter().any(|tag| own.contains(tag)));
         tags.extend(partners.flat_map(|&(_, pair)| pair));
         let mut tags = self.cone(tags);
-        tags.retain(|&tag| self.raise_tie(tag, Tie::Tied));
+        tags.retain(|&tag| {
+            let is_new = self.tie_of(tag) == Tie::No;
+            self.raise_tie(tag, if self.is_counted(tag) { Tie::Count } else { Tie::Tied });
+            is_new
+        });
         tags.iter().for_each(|&tag| self.touch(tag));
         !tags.is_empty()
     }
@@ -121,10 +147,12 @@ impl Tracking {
         }
         let is_stride = |pc: Pc| adds_constant(program.at(pc)) || program.at(pc).moved_pointer().is_some();
         let strides = program.locations().filter(|&pc| self.loop_of(pc.word()) == Some(around.head) && is_stride(pc));
-        let strides = Vec::from_iter(strides.map(Pc::word).filter(|&tag| self.is_recurring(tag)));
+        let mut strides = Vec::from_iter(strides.map(Pc::word).filter(|&tag| self.is_recurring(tag)));
         let is_end = |pc: Pc| self.parts[pc.index()].is_some_and(|part| part.tests_exit && part.head == around.head);
         let ends = self.rolling.comparisons.iter().filter(|&&(pc, _)| is_end(pc)).flat_map(|&(_, pair)| pair);
-        if self.cone(ends.collect()).iter().any(|tag| strides.contains(tag)) {
+        let ends = self.cone(ends.collect());
+        if strides.iter().any(|tag| ends.contains(tag)) {
+            strides.retain(|&tag| ends.contains(&tag) || self.of(tag) > Tracked::Bits);
             self.rolling.rolled.insert((around.head, lineage));
             self.rolling.is_fresh |= self.tie(strides.clone());
             strides.iter().for_each(|&tag| _ = self.raise_tie(tag, Tie::Rolled));
@@ -140,7 +168,8 @@ impl Tracking {
     /// Has the loops that some values are counted in unrolled again. Returns whether any has been rolled.
     pub(super) fn unroll(&mut self, tags: &[Tag]) -> bool {
         let loops = self.loops_of(tags);
-        let heads = Vec::from_iter(self.rolling.rolled.extract_if(|(head, _)| loops.contains(head)).map(|(head, _)| head));
+        let heads =
+            Vec::from_iter(self.rolling.rolled.extract_if(|(head, _)| loops.contains(head)).map(|(head, _)| head));
         heads.iter().for_each(|head| self.touch(head.word()));
         self.rolling.unrolled.extend(&heads);
         !heads.is_empty()
