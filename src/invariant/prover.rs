@@ -131,8 +131,9 @@ impl<'p> Prover<'p> {
         Self { keeps_proof: true, ..self }
     }
 
-    pub fn tying(self) -> Self {
-        Self { ties: true, ..self }
+    /// Has it roll loops and tie values, once it has let turns of `delay` nanoseconds go by.
+    pub fn tying(self, delay: u64) -> Self {
+        Self { ties: true, overdraft: delay, ..self }
     }
 
     pub fn with_reserve(self, reserve: usize) -> Self {
@@ -359,7 +360,8 @@ impl Engine for Prover<'_> {
     }
 
     fn obstacle(&self, goal: GoalId) -> Option<Obstacle> {
-        self.obstacles.get(&goal).copied()
+        // With ties, the checker may lack the effort to confirm a sound proof, and the plain prover says more.
+        self.obstacles.get(&goal).copied().filter(|_| !self.ties)
     }
 }
 

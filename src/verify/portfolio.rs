@@ -23,13 +23,16 @@ const PARALLEL_BUDGET: u64 = 16_000_000;
 const LAST_SEARCH: u64 = 100_000_000;
 /// How long a failure waits for a trace.
 const PATIENCE: u64 = 500_000_000;
+/// Ties cost much, and most programs are proved without them in less.
+const TYING_DELAY: u64 = 250_000_000;
 /// An engine that has decided everything waits no longer than this for the others.
 const LARGEST_BUDGET: u64 = 128_000_000;
 
 pub struct Portfolio<'p> {
     problem: &'p Problem<'p>,
     refiners: Vec<RefinementEngine<'p>>,
-    pub prover: Option<Prover<'p>>,
+    prover: Option<Prover<'p>>,
+    tying: Option<Prover<'p>>,
     temporal: Option<Prover<'p>>,
     pub simulator: Option<Simulator<'p>>,
     refuter: Option<Refuter<'p>>,
@@ -78,6 +81,7 @@ impl<'p> Portfolio<'p> {
             problem,
             refiners: vec![refiner(false), refiner(true)],
             prover: is_auto.then(|| Prover::new(problem, problem.max_bytes / 4).with_reserve(reserve)),
+            tying: is_auto.then(|| Prover::new(problem, problem.max_bytes / 16).tying(TYING_DELAY)),
             temporal: is_auto.then(|| Prover::temporal(problem, problem.max_bytes / 8)),
             simulator: is_auto.then(|| Simulator::new(problem, measures_stack)),
             refuter: is_auto.then(|| Refuter::new(problem, Prover::boxed, problem.max_bytes / 16)),
@@ -90,10 +94,23 @@ impl<'p> Portfolio<'p> {
         }
     }
 
+    fn provers(&self) -> impl Iterator<Item = &Prover<'p>> {
+        self.prover.iter().chain(&self.tying)
+    }
+
+    pub fn dismiss_provers(&mut self) {
+        (self.prover, self.tying) = (None, None);
+    }
+
+    /// A depth that no run exceeds, if one has been proved.
+    pub fn stack_bound(&self) -> Option<u16> {
+        self.provers().filter_map(Prover::stack_bound).min()
+    }
+
     fn engines(&self) -> impl Iterator<Item = &dyn Engine> {
         let refiners = self.refiners.iter().map(|engine| engine as &dyn Engine);
         refiners
-            .chain(self.prover.iter().map(|engine| engine as _))
+            .chain(self.provers().map(|engine| engine as _))
             .chain(self.temporal.iter().map(|engine| engine as _))
             .chain(self.simulator.iter().map(|engine| engine as _))
             .chain(self.refuter.iter().map(|engine| engine as _))
@@ -103,7 +120,7 @@ impl<'p> Portfolio<'p> {
     fn engines_mut(&mut self) -> impl Iterator<Item = &mut dyn Engine> {
         let refiners = self.refiners.iter_mut().map(|engine| engine as &mut dyn Engine);
         refiners
-            .chain(self.prover.iter_mut().map(|engine| engine as _))
+            .chain(self.prover.iter_mut().chain(&mut self.tying).map(|engine| engine as _))
             .chain(self.temporal.iter_mut().map(|engine| engine as _))
             .chain(self.simulator.iter_mut().map(|engine| engine as _))
             .chain(self.refuter.iter_mut().map(|engine| engine as _))

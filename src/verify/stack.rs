@@ -175,8 +175,10 @@ impl<'s> Search<'s> {
         let mut portfolio = Portfolio::new(&problem, self.settings.strategy, true);
         let (mut ledger, before) = (Ledger::new(goals.len()), (self.result.bound, self.result.floor));
         if self.result.bound.is_some() {
-            // It would only find its own bound again.
-            portfolio.prover.take_if(|_| self.is_only_stack);
+            if self.is_only_stack {
+                // They would only find their own bound again.
+                portfolio.dismiss_provers();
+            }
             ledger.drop_if_open(NO_OVERFLOW);
         }
         let end = self
@@ -204,8 +206,7 @@ impl<'s> Search<'s> {
             }
             let by_limit =
                 limit.filter(|_| (had_bound || ledger.is_proved(NO_OVERFLOW)) && ledger.is_proved(WITHIN_LIMIT));
-            let by_prover =
-                portfolio.prover.as_ref().filter(|_| self.is_only_stack).and_then(|prover| prover.stack_bound());
+            let by_prover = portfolio.stack_bound().filter(|_| self.is_only_stack);
             self.result.bound = [self.result.bound, by_limit, by_prover].into_iter().flatten().min();
             let deepest = portfolio.simulator.as_ref().map(|simulator| simulator.deepest());
             if let Some((_, script)) = deepest.filter(|(depth, _)| *depth > self.result.floor.into()) {

@@ -1,5 +1,7 @@
 //! The checker against proofs that are false or damaged, and a fuzzer for violations that only the prover gets to.
 
+mod ties;
+
 use super::super::flaw::PLANTED;
 use super::*;
 use crate::chip::registers::{GPIOR0, PORTB};
@@ -14,8 +16,17 @@ use fastrand::Rng;
 
 /// The first fixed point for some formulas, changed by `damage`, and what the checker says of it.
 fn checked(source: &str, formulas: &[&str], damage: impl FnOnce(&mut Proof)) -> Result<Option<u16>, Rejection> {
+    checked_with(false, source, formulas, damage)
+}
+
+fn checked_with(
+    ties: bool,
+    source: &str,
+    formulas: &[&str],
+    damage: impl FnOnce(&mut Proof),
+) -> Result<Option<u16>, Rejection> {
     with_problem(&assemble(source), formulas, |problem| {
-        let prover = Prover::new(problem, usize::MAX);
+        let prover = Prover { ties, ..Prover::new(problem, usize::MAX) };
         let mut attempt = prover.attempt(None);
         while !matches!(prover.pursue(&mut attempt, 1 << 40), Ok(Pursuit::FixedPoint)) {
             assert!(attempt.run.watched.iter().any(|watched| watched.alarm.is_none()), "nothing is proved");
