@@ -9,6 +9,7 @@ use super::machine::{Effects, is_protocol};
 use super::run::{Abort, Run};
 use super::slot::Slot;
 use super::summary::{Exit, Footprints, Summary};
+use super::tracking::TOGGLE;
 use crate::chip::hidden::{ANY_INTERRUPTED_STATUS, STATUS, TASK_TOP};
 use crate::chip::registers::{I, SREG};
 use crate::chip::{self, CELL_COUNT, Cell, Event, Instruction, Machine, Pc, interrupts};
@@ -156,7 +157,7 @@ impl Run<'_> {
         let Some(earlier) = earlier else { return };
         for &(cell, old) in &earlier.handler.reads {
             let joined = m.sets.join(old, m.set_of(cell));
-            let is_choice = m.tag(cell) != 0 && m.sets.members(joined).count() <= FEW_CHOICES;
+            let is_choice = m.sets.members(joined).count() <= if m.tag(cell) != 0 { FEW_CHOICES } else { TOGGLE };
             let set = if joined != old && earlier.analyses >= WIDEN_AFTER && !is_protocol(cell) && !is_choice {
                 m.sets.widen(joined)
             } else {

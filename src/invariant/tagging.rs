@@ -22,6 +22,11 @@ impl SetMachine<'_> {
         self.is_straight && self.context == Context::OUTERMOST
     }
 
+    /// Whether it is the high byte of a pointer that is moved, which tells the walks of a rolled loop apart.
+    fn is_page(&self, cell: Cell) -> bool {
+        self.moved_pointer().is_some_and(|low| cell == low.next())
+    }
+
     /// The slot for a value that this instruction has made.
     #[inline]
     pub fn define(&mut self, cell: Cell, set: SetId, tracked: Tracked) -> Slot {
@@ -35,7 +40,7 @@ impl SetMachine<'_> {
             || (tracked == Tracked::Steps && self.tracking.counts_steps(self.pc, set.single(), self.is_in_walk));
         let is_key = is_wanted
             && set.single().is_some()
-            && !self.tracking.is_rolled(self.pc, self.lineage)
+            && (!self.tracking.is_rolled(self.pc, self.lineage) || self.is_page(cell))
             && (self.is_straight
                 || self.tracking.admits(
                     (self.pc, self.context, cell.index() % 2),

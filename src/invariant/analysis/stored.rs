@@ -69,10 +69,12 @@ impl Stored {
     }
 
     fn join_sets(&mut self, m: &mut SetMachine, other: &State, widens: bool) -> bool {
-        let SetMachine { memory, sets, tracking, observed, sharing, pc, program, .. } = m;
+        let SetMachine { memory, sets, tracking, observed, sharing, footprints, pc, program, .. } = m;
         let merge = |cell, old: Slot, new| {
             let (is_spared, matters) = standing(cell, old, sets, observed, sharing);
-            let merged = tracking.merge((*pc, cell), [old, new], widens && !is_spared, matters, sets);
+            // A handler's first analysis comes before its variables are known to be shared.
+            let is_own = widens && footprints.as_ref().is_some_and(|own| own.reads.contains(&cell));
+            let merged = tracking.merge((*pc, cell), [old, new], widens && !is_spared, matters || is_own, sets);
             self.in_force.take_if(|_| matters && merged != old);
             merged
         };

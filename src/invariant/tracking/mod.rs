@@ -36,6 +36,8 @@ const MOST_COUNTS: usize = 40;
 const FEW_STEPS: u8 = 8;
 /// The cap for addresses: enough for the strings and buffers of small programs.
 const MOST_ADDRESSES: usize = 200;
+/// What has no more values may go to and fro, as the offset of a double buffer does, and is not widened.
+pub const TOGGLE: usize = 2;
 /// How often a state may grow before it is widened. Growth that is not its own doing mostly ends by itself.
 const WIDEN_AFTER: Growths = Growths { in_cycle: 2, in_all: 32 };
 
@@ -268,6 +270,7 @@ impl Tracking {
         let runs_ahead = is_spared && members.count() > 2 && members.max() < limit;
         let set = match ((widens && !is_spared) || runs_ahead, is_needed) {
             (false, _) => joined,
+            (true, true) if members.count() <= TOGGLE && self.tie_of(tag) != Tie::Rolled => joined,
             (true, _) if self.tie_of(tag) == Tie::Rolled => sets.intern(members.stretched(0..=u8::MAX)),
             // An index that wraps at a limit mostly stays below it, and one that is not bounded reaches everything.
             (true, _) if members.max() < limit => sets.intern(members.stretched(members.min()..=limit - 1)),
