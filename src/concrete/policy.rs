@@ -49,6 +49,8 @@ pub struct Policy {
     pace: Pace,
     /// The events that this run leaves out when it can.
     shunned: EventSet,
+    /// Those that it leaves out altogether.
+    pub withheld: EventSet,
     habits: FxHashMap<Site, Habit>,
     pub script: Script,
     /// The next inputs, last first. They replace what the habits give, and change nothing else about the run.
@@ -91,6 +93,7 @@ impl Policy {
             rng: Rng::with_seed(0),
             pace: Pace::Steady(u64::MAX),
             shunned: EventSet::NONE,
+            withheld: EventSet::NONE,
             habits: FxHashMap::default(),
             script,
             dictated: Vec::new(),
@@ -103,7 +106,7 @@ impl Policy {
     /// Takes up another style, from the next chance on.
     pub fn restyle(&mut self, seed: u64, pace: Pace, quiet: &mut u64) {
         self.hurry(quiet);
-        (self.rng, self.pace) = (Rng::with_seed(seed), pace);
+        (self.rng, self.pace, self.withheld) = (Rng::with_seed(seed), pace, EventSet::NONE);
         self.shunned = EventSet(if self.rng.bool() { self.rng.u32(..) } else { 0 });
         self.habits.clear();
         self.dictated.clear();
@@ -228,7 +231,7 @@ impl Oracle for Policy {
     }
 
     fn schedule(&mut self, options: EventSet) -> Plan {
-        let resets = self.rng.u32(..EVENTS_PER_RESET) == 0;
+        let (options, resets) = (options & !self.withheld, self.rng.u32(..EVENTS_PER_RESET) == 0);
         let interrupts = options & !EventSet::from(Event::WATCHDOG_RESET);
         let (event, quiet) = match self.pace {
             Pace::Steady(u64::MAX) => (None, 1 << 32),

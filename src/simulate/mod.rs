@@ -6,6 +6,7 @@
 //!
 //! Invariant: the search is a fixed sequence of runs, so what it finds first does not depend on how it is paused.
 
+mod closings;
 mod drift;
 mod patrols;
 mod steering;
@@ -20,6 +21,7 @@ use crate::deadline::OutOfTime;
 use crate::domain::Ternary;
 use crate::problem::{Effort, Ending, Engine, Evidence, Finding, GoalId, Observed, Obstacle, Problem, Script};
 use crate::strict::Patrol;
+use closings::Closings;
 use fastrand::Rng;
 use patrols::Patrols;
 use rustc_hash::FxHashSet;
@@ -100,6 +102,7 @@ pub struct Simulator<'p> {
     reached: usize,
     steering: Steering,
     voyages: Voyages<'p>,
+    closings: Closings,
     patrols: Option<Patrols<'p>>,
     /// The addresses that are new, or that the goals can see.
     stops: Box<Stops>,
@@ -140,6 +143,7 @@ impl<'p> Simulator<'p> {
             reached: 0,
             steering: Steering::default(),
             voyages: Voyages::default(),
+            closings: Closings::default(),
             patrols: None,
             stops: Box::new([true; _]),
             races: Vec::new(),
@@ -315,6 +319,9 @@ impl<'p> Simulator<'p> {
         if self.ambush == Some(pc) && self.rng.bool() {
             run.core.oracle.hurry(&mut run.core.quiet);
         }
+        if is_new {
+            self.closings.note(program.at(pc), &run.core);
+        }
         if is_new && ((run.core.test(I) && is_between_halves(program, pc)) || self.follows_load(pc)) {
             self.races.push((pc, self.corpus.len() - 1));
         }
@@ -418,6 +425,8 @@ impl Engine for Simulator<'_> {
                 self.steer()?
             } else if self.is_time_to_sail() {
                 self.sail()?
+            } else if self.is_time_to_close() {
+                self.close_in()?
             } else if self.marathons.is_empty() || self.marathon_steps / marathon_share >= self.short_steps {
                 self.short_run()?
             } else {
