@@ -5,6 +5,7 @@
 
 use super::contexts::Context;
 use super::memory::Memory;
+use super::relations::Joins;
 use super::slot::{Slot, Tag};
 use super::summary::{Footprints, Sharing};
 use super::tracking::{Lineage, Tracking};
@@ -58,6 +59,7 @@ pub struct SetMachine<'m> {
     pub is_tied: bool,
     /// How often ties have been solved.
     pub tied_work: u64,
+    pub joins: Joins,
     /// The flags that may be tested after this instruction.
     pub tested_flags: u8,
     /// The instruction has forked on the addresses of a pointer.
@@ -99,6 +101,7 @@ impl<'m> SetMachine<'m> {
             lineage: 0,
             is_tied: false,
             tied_work: 0,
+            joins: Joins::default(),
             tested_flags: 0,
             has_split_pointer: false,
             is_straight: true,

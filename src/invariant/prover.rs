@@ -294,7 +294,9 @@ impl Run<'_> {
 
 fn cost(run: &Run) -> u64 {
     let per_step = if run.m.follows_atoms { NANOS_PER_FOLLOWED_STEP } else { NANOS_PER_STEP };
-    per_step * run.steps + NANOS_PER_PAIR * run.m.arithmetic.pairs + NANOS_PER_SOLUTION * run.m.tied_work
+    per_step * run.steps
+        + NANOS_PER_PAIR * run.m.arithmetic.pairs
+        + NANOS_PER_SOLUTION * (run.m.tied_work + run.m.joins.work)
 }
 
 impl Engine for Prover<'_> {

@@ -3,7 +3,7 @@
 //! Invariant: a step makes variables only if it is tied, which is decided before it and handed to the checker.
 
 use super::machine::SetMachine;
-use super::relations::{self, Candidate, Manner};
+use super::relations::{Candidate, Joined, Manner};
 use super::tracking::Tie;
 use crate::chip::alu::AluOp;
 use crate::chip::registers::C;
@@ -118,17 +118,14 @@ impl SetMachine<'_> {
             is_rolled: tie(cell) == Tie::Rolled,
         };
         let candidates = Vec::from_iter(cells.into_iter().map(candidate).filter(|own| own.values[2].count() > 1));
-        self.tied_work += candidates.len() as u64;
-        let Some(web) = relations::join([&node.ties, other.1], &candidates, manner).web().cloned() else {
-            return !std::mem::take(&mut node.ties).is_empty() || node.state != *before;
-        };
-        for &(cell, var) in &web.holders {
-            let (slot, set) = (self.memory.stored(&node.state, cell), self.sets.intern(web.values[usize::from(var)]));
+        let Joined { whole, tidied } = self.joins.of([&node.ties, other.1], candidates, manner);
+        for (cell, values) in whole.held() {
+            let (slot, set) = (self.memory.stored(&node.state, cell), self.sets.intern(values));
             if !slot.set().is_symbol() && slot.set() != set {
                 self.memory.patch(&mut node.state, cell, slot.with_set(set));
             }
         }
-        let old = std::mem::replace(&mut node.ties, relations::tidy(web));
+        let old = std::mem::replace(&mut node.ties, tidied);
         old != node.ties || node.state != *before
     }
 }

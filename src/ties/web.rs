@@ -17,7 +17,7 @@ const MOST_VARIABLES: usize = 160;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Void;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Web {
     pub values: Vec<ByteSet>,
     pub holders: Vec<(Cell, Var)>,
@@ -28,7 +28,7 @@ pub struct Web {
 }
 
 /// What the last calculation has left in SREG.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Flags {
     pub carry: Option<Var>,
     /// The bytes that Z says are all zero, the lowest first. It is empty if that is not known.
@@ -36,7 +36,7 @@ pub(super) struct Flags {
 }
 
 /// A web that is copied when it changes, so a state is cheap to put aside, and one without ties costs nothing.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Ties(Option<Arc<Web>>);
 
 impl Web {
@@ -133,11 +133,6 @@ impl Ties {
         self.0.is_none()
     }
 
-    /// Whether one is an unchanged copy of the other.
-    pub fn is_same(&self, other: &Self) -> bool {
-        self.0.as_ref().map(Arc::as_ptr) == other.0.as_ref().map(Arc::as_ptr)
-    }
-
     pub fn has_room(&self) -> bool {
         self.web().is_none_or(|web| web.values.len() < MOST_VARIABLES)
     }
@@ -153,6 +148,13 @@ impl Ties {
 
     pub fn cells(&self) -> impl Iterator<Item = Cell> + '_ {
         self.web().into_iter().flat_map(|web| &web.holders).map(|&(cell, _)| cell)
+    }
+
+    /// The cells, each with the values of its variable.
+    pub fn held(&self) -> impl Iterator<Item = (Cell, ByteSet)> + '_ {
+        self.web()
+            .into_iter()
+            .flat_map(|web| web.holders.iter().map(|&(cell, var)| (cell, web.values[usize::from(var)])))
     }
 
     /// Whether C is the carry of a calculation that is tied.
@@ -205,11 +207,7 @@ impl Ties {
             let rows = (0..web.rows.len()).filter(|&row| web.rows[row].form.vars().any(|var| loose.contains(&var)));
             solver.tighten(&mut web.values, rows)?;
         }
-        let held = self
-            .web()
-            .into_iter()
-            .flat_map(|web| web.holders.iter().map(|&(cell, var)| (cell, web.values[usize::from(var)])));
-        Ok(held.filter(|&(cell, values)| values != members(cell)).collect())
+        Ok(self.held().filter(|&(cell, values)| values != members(cell)).collect())
     }
 
     /// The values of the word that starts at a cell.
@@ -224,7 +222,7 @@ impl Ties {
 
     /// Whether every state that fits these ties and some values of the cells also fits a claim.
     pub fn imply(&self, claim: &Self, members: impl Fn(Cell) -> ByteSet, effort: Effort) -> bool {
-        let claim = claim.web().filter(|_| !self.is_same(claim));
+        let claim = claim.web().filter(|_| self != claim);
         claim.is_none_or(|claim| self.web().cloned().unwrap_or_default().implies(claim, members, effort))
     }
 }

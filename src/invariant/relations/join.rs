@@ -2,6 +2,7 @@
 //!
 //! Invariant: each bound is the wider of those that the solver has found for the two, or wider still.
 
+use super::basis::Basis;
 use super::projection::{eliminate, is_plausible, next_to_go, without_constants};
 use crate::chip::{Cell, RAMEND};
 use crate::domain::ByteSet;
@@ -15,6 +16,7 @@ const LAST_PAGE: u8 = (RAMEND >> 8) as u8;
 const MOST_STAND_INS: usize = 3;
 
 /// A cell that may be tied to others.
+#[derive(PartialEq, Eq, Hash)]
 pub struct Candidate {
     pub cell: Cell,
     /// In the old state, in the new one, and in both, perhaps widened.
@@ -29,7 +31,7 @@ pub struct Candidate {
     pub is_rolled: bool,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Manner {
     /// Bounds on the sum and the difference of any two numbers are tried too.
     pub tries_pairs: bool,
@@ -54,8 +56,7 @@ struct Join<'c> {
     columns: Vec<Column<'c>>,
 }
 
-/// The ties that cover an old state and a new one. The candidates are sorted by cell.
-pub fn join(sides: [&Ties; 2], candidates: &[Candidate], manner: Manner) -> Ties {
+pub(super) fn join(sides: [&Ties; 2], candidates: &[Candidate], manner: Manner) -> Ties {
     let join = Join::new(sides, candidates);
     let [Ok(mut old), Ok(mut new)] = join.webs.each_ref().map(|web| web.solver(Effort::Search)) else {
         return Ties::default();
@@ -65,8 +66,14 @@ pub fn join(sides: [&Ties; 2], candidates: &[Candidate], manner: Manner) -> Ties
     let may_be_chance =
         !manner.tries_pairs && join.webs.iter().flat_map(|web| &web.rows).all(|row| !row.span.is_point());
     rows.retain(|row| !may_be_chance || is_plausible(&row.form));
+    let basis = Basis::new(rows);
+    let (mut rows, mut tried) = (Vec::from_iter(basis.rows()), vec![Form::default()]);
+    let mut is_new =
+        |form: &Form| basis.rest_of(form).filter(|rest| !tried.contains(rest)).map(|rest| tried.push(rest)).is_some();
     let mut templates = join.templates();
-    templates.retain(|(form, _)| rows.iter().all(|row| row.form != *form));
+    // Of those that say the same, one with a limit is widened best.
+    templates.sort_by_key(|(_, limit)| limit.is_none());
+    templates.retain(|(form, _)| is_new(form));
     for (form, limit) in templates {
         let [Some(in_old), Some(in_new)] = [0, 1].map(|side| Form::new(join.within(side, &form))) else { continue };
         let before = join.span_in_old(&in_old, &mut old);
@@ -75,7 +82,7 @@ pub fn join(sides: [&Ties; 2], candidates: &[Candidate], manner: Manner) -> Ties
     }
     for form in join.pairs(manner) {
         let [Some(in_old), Some(in_new)] = [0, 1].map(|side| Form::new(join.within(side, &form))) else { continue };
-        if rows.iter().all(|row| row.form != form) {
+        if is_new(&form) {
             // What the program keeps to is the same bound in both.
             let [before, now] = [old.span(&in_old), new.span(&in_new)];
             let low = if before.low == now.low { now.low } else { Span::ANY.low };
@@ -123,7 +130,8 @@ impl<'c> Join<'c> {
                 column.cells.push(candidate);
                 column.values = column.values.intersection(values[2]);
             } else if columns.len() < MOST_COLUMNS {
-                let (cells, has_changed) = (SmallVec::from_slice(&[candidate]), values[0] != values[2]);
+                let (cells, has_changed) =
+                    (SmallVec::from_slice(&[candidate]), values[0] != values[1] || values[0] != values[2]);
                 columns.push(Column { cells, sides, values: values[2], has_changed, high: None });
             }
         }

@@ -2,6 +2,7 @@
 //!
 //! Invariant: in its result every variable is held and has several values, and the rows are sorted.
 
+use super::basis::Basis;
 use crate::ties::{Effort, Form, Row, Solver, Span, Ties, Var, Web};
 
 /// A variable that is in more rows, none of them an equation, has each of them combined with its own bounds alone.
@@ -34,6 +35,9 @@ pub fn tidy(Web { values, mut holders, rows, .. }: Web) -> Ties {
     let spans = Vec::from_iter(values.iter().copied().map(Span::from));
     let mut rows = Vec::from_iter(rows.iter().filter_map(|row| without_constants(row, &spans)));
     rows.retain(|row| row.form.terms().len() > 1 && (row.span.is_point() || is_plausible(&row.form)));
+    let basis = Basis::new(rows.extract_if(.., |row| row.span.is_point()).collect());
+    rows.retain(|row| !basis.fixes(&row.form));
+    rows.extend(basis.rows());
     simplify(&mut rows, |var| spans[usize::from(var)]);
     rows.sort_by_key(|row| (!row.span.is_point(), row.form.terms().len()));
     rows.truncate(MOST_ROWS);
@@ -112,11 +116,14 @@ pub fn eliminate(rows: &mut Vec<Row>, var: Var, bounds: Option<Span>) {
     );
     let pivots = if has_equation || with.len() > FEW_ROWS { 1 } else { with.len() };
     for (index, pivot) in with.iter().enumerate().take(pivots) {
-        rows.extend(with[index + 1..].iter().filter_map(|other| {
-            let [own, others] = [other.form.factor(var), -pivot.form.factor(var)];
-            let terms = pivot.form.terms().map(|(var, factor)| (var, factor * own));
-            let terms = terms.chain(other.form.terms().map(|(var, factor)| (var, factor * others)));
-            Row::new(terms, pivot.span * own + other.span * others)
-        }));
+        rows.extend(with[index + 1..].iter().filter_map(|other| cancel(var, pivot, other)));
     }
+}
+
+/// The sum of multiples of two rows that lacks a variable.
+pub fn cancel(var: Var, pivot: &Row, other: &Row) -> Option<Row> {
+    let [own, others] = [other.form.factor(var), -pivot.form.factor(var)];
+    let terms = pivot.form.terms().map(|(var, factor)| (var, factor * own));
+    let terms = terms.chain(other.form.terms().map(|(var, factor)| (var, factor * others)));
+    Row::new(terms, pivot.span * own + other.span * others)
 }

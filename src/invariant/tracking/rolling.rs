@@ -154,7 +154,8 @@ impl Tracking {
         if strides.iter().any(|tag| ends.contains(tag)) {
             strides.retain(|&tag| ends.contains(&tag) || self.of(tag) > Tracked::Bits);
             self.rolling.rolled.insert((around.head, lineage));
-            self.rolling.is_fresh |= self.tie(strides.clone());
+            self.tie(strides.clone());
+            self.rolling.is_fresh = true;
             strides.iter().for_each(|&tag| _ = self.raise_tie(tag, Tie::Rolled));
             self.touch(pc.word());
         }
