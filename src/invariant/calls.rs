@@ -110,8 +110,10 @@ impl Run<'_> {
     pub fn wants_summary(&self) -> bool {
         let pays = |record: &Record| {
             let is_large = record.summaries == 0 || record.most_steps > FEW_STEPS;
+            // Ties would be carried through every state of the function, and words that it pushes come apart.
+            let is_worth_it = (record.entries > FEW_ENTRIES && is_large) || !self.m.memory.ties.is_empty();
             // Each summary has one use by the call that it was made for, and a further one pays for two misses.
-            record.entries > FEW_ENTRIES && is_large && 3 * record.summaries < FEW_MISSES + 2 * record.uses
+            is_worth_it && 3 * record.summaries < FEW_MISSES + 2 * record.uses
         };
         let (tracking, pc) = (&self.m.tracking, self.m.pc);
         let is_argument = |cell: Cell| cell.is_general_purpose() && self.unused_registers() >> cell.0 & 1 == 0;

@@ -337,7 +337,7 @@ impl Machine for SetMachine<'_> {
         self.write(cell, slot);
         if let Some((_, from)) = source {
             self.link_copy(cell, from);
-            if self.is_tied || self.memory.ties.holds(from) {
+            if (self.is_tied && self.moved_pointer().is_none()) || self.memory.ties.holds(from) {
                 self.memory.ties.equate(cell, from, self.members(from));
             }
         }

@@ -56,7 +56,10 @@ impl Stored {
         let has_grown = if m.tracking.has_ties() && self.growths.in_all < MOST_TIED_GROWTHS {
             let before = self.node.state.clone();
             self.join_sets(m, other.0, widens);
-            m.join_ties(&mut self.node, &before, other, Manner { tries_pairs: arrival.is_back, widens })
+            let has_grown =
+                m.join_ties(&mut self.node, &before, other, Manner { tries_pairs: arrival.is_back, widens });
+            self.in_force.take_if(|_| widens && has_grown && !self.node.ties.is_empty());
+            has_grown
         } else {
             self.join_sets(m, other.0, widens) | !std::mem::take(&mut self.node.ties).is_empty()
         };

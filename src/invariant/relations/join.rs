@@ -45,6 +45,7 @@ struct Column<'c> {
     sides: [Var; 2],
     values: ByteSet,
     has_changed: bool,
+    has_grown: bool,
     /// The column of the high byte, if it seems to be a low byte.
     high: Option<Var>,
 }
@@ -73,7 +74,7 @@ pub(super) fn join(sides: [&Ties; 2], candidates: &[Candidate], manner: Manner) 
     let mut templates = join.templates();
     // Of those that say the same, one with a limit is widened best.
     templates.sort_by_key(|(_, limit)| limit.is_none());
-    templates.retain(|(form, _)| is_new(form));
+    templates.retain(|(form, limit)| is_new(form) || (limit.is_some() && !basis.fixes(form)));
     for (form, limit) in templates {
         let [Some(in_old), Some(in_new)] = [0, 1].map(|side| Form::new(join.within(side, &form))) else { continue };
         let before = join.span_in_old(&in_old, &mut old);
@@ -83,14 +84,23 @@ pub(super) fn join(sides: [&Ties; 2], candidates: &[Candidate], manner: Manner) 
     for form in join.pairs(manner) {
         let [Some(in_old), Some(in_new)] = [0, 1].map(|side| Form::new(join.within(side, &form))) else { continue };
         if is_new(&form) {
-            // What the program keeps to is the same bound in both.
+            // What the program keeps to is the same bound in both, or says which of the two is the greater.
             let [before, now] = [old.span(&in_old), new.span(&in_new)];
-            let low = if before.low == now.low { now.low } else { Span::ANY.low };
-            let high = if before.high == now.high { now.high } else { Span::ANY.high };
+            let end = |[a, b]: [i64; 2], any: i64| Some(a.max(b)).filter(|end| a == b || end.abs() <= 1).unwrap_or(any);
+            let (low, high) =
+                (-end([-before.low, -now.low], -Span::ANY.low), end([before.high, now.high], Span::ANY.high));
             rows.extend((Span { low, high } != Span::ANY).then_some(Row { form, span: Span { low, high } }));
         }
     }
     let mut values = Vec::from_iter(join.columns.iter().map(|column| column.values));
+    for row in
+        basis.rows().filter(|row| manner.widens && row.form.vars().any(|var| join.columns[usize::from(var)].has_grown))
+    {
+        // Each byte of an equation would otherwise hold the others back.
+        for var in row.form.vars().map(usize::from).filter(|&var| join.is_in_word(var as Var)) {
+            values[var] = values[var].stretched(0..=u8::MAX);
+        }
+    }
     let changed = |row: &usize| rows[*row].form.vars().any(|var| join.columns[usize::from(var)].has_changed);
     let solver = Solver::new(&values, &rows, Effort::Search);
     if solver.and_then(|mut solver| solver.tighten(&mut values, (0..rows.len()).filter(changed))).is_err() {
@@ -113,6 +123,12 @@ fn widened(before: Span, both: Span, limit: Option<i64>) -> Span {
 }
 
 impl Column<'_> {
+    /// Whether it is in registers, and all those are even, or odd, as the low and the high bytes of words are.
+    fn is_in_register(&self, parity: u16) -> bool {
+        let mut registers = self.cells.iter().map(|own| own.cell).filter(|cell| cell.is_general_purpose()).peekable();
+        registers.peek().is_some() && registers.all(|register| register.0 % 2 == parity)
+    }
+
     fn is_high(&self) -> bool {
         self.cells.iter().any(|own| own.is_high)
     }
@@ -132,21 +148,35 @@ impl<'c> Join<'c> {
             } else if columns.len() < MOST_COLUMNS {
                 let (cells, has_changed) =
                     (SmallVec::from_slice(&[candidate]), values[0] != values[1] || values[0] != values[2]);
-                columns.push(Column { cells, sides, values: values[2], has_changed, high: None });
+                columns.push(Column {
+                    cells,
+                    sides,
+                    values: values[2],
+                    has_changed,
+                    has_grown: values[0] != values[2],
+                    high: None,
+                });
             }
         }
         for low in 0..columns.len() {
             let is_high = |high: &Column| {
                 let mut lows =
                     columns[low].cells.iter().map(|own| own.cell).filter(|cell| cell.is_sram() || cell.0 & 1 == 0);
-                (high.is_high() || high.values.without(u8::MAX.into()).max() <= LAST_PAGE)
+                high.high.is_none()
+                    && !high.is_in_register(0)
+                    && (high.is_high() || high.values.without(u8::MAX.into()).max() <= LAST_PAGE)
                     && lows.any(|cell| high.cells.iter().any(|own| own.cell == cell.next()))
             };
-            let is_taken = columns.iter().any(|column| column.high == Some(low as Var));
+            let is_taken =
+                columns[low].is_in_register(1) || columns.iter().any(|column| column.high == Some(low as Var));
             columns[low].high =
                 columns.iter().position(is_high).filter(|&high| high != low && !is_taken).map(|high| high as Var);
         }
         Self { webs, columns }
+    }
+
+    fn is_in_word(&self, var: Var) -> bool {
+        self.columns[usize::from(var)].high.is_some() || self.columns.iter().any(|column| column.high == Some(var))
     }
 
     /// A form of the result in the variables of one state.

@@ -71,10 +71,10 @@ impl Tracking {
 
     /// Has a merge treated as what is merged.
     pub(super) fn inherit_tie(&mut self, merge: Tag, sources: [Tag; 2]) {
-        if self.has_ties()
-            && self.raise_tie(merge, sources.map(|tag| self.tie_of(tag)).into_iter().max().unwrap_or_default())
-        {
-            self.rolling.limits.insert(merge, self.limits_of(sources));
+        if self.has_ties() {
+            self.raise_tie(merge, sources.map(|tag| self.tie_of(tag)).into_iter().max().unwrap_or_default());
+            let limits = self.limits_of(sources);
+            self.rolling.limits.extend((limits != [None; 2]).then_some((merge, limits)));
         }
         if sources.iter().any(|&tag| self.is_high(tag)) {
             self.note_high(merge);
@@ -100,7 +100,7 @@ impl Tracking {
             if self.tie_of(other) >= Tie::Count {
                 self.raise_tie(tag, Tie::Count);
             }
-            if limit.is_some() && self.tie_of(tag) != Tie::No {
+            if limit.is_some() && tag != 0 {
                 self.rolling.limits.entry(tag).or_default()[usize::from(is_high)] = limit;
             }
         }
