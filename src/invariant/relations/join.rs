@@ -68,29 +68,25 @@ pub(super) fn join(sides: [&Ties; 2], candidates: &[Candidate], manner: Manner) 
         !manner.tries_pairs && join.webs.iter().flat_map(|web| &web.rows).all(|row| !row.span.is_point());
     rows.retain(|row| !may_be_chance || is_plausible(&row.form));
     let basis = Basis::new(rows);
-    let (mut rows, mut tried) = (Vec::from_iter(basis.rows()), vec![Form::default()]);
-    let mut is_new =
-        |form: &Form| basis.rest_of(form).filter(|rest| !tried.contains(rest)).map(|rest| tried.push(rest)).is_some();
-    let mut templates = join.templates();
-    // Of those that say the same, one with a limit is widened best.
-    templates.sort_by_key(|(_, limit)| limit.is_none());
-    templates.retain(|(form, limit)| is_new(form) || (limit.is_some() && !basis.fixes(form)));
-    for (form, limit) in templates {
+    let (mut rows, mut bounded) = (Vec::from_iter(basis.rows()), vec![Form::default()]);
+    let templates = join.templates().into_iter().map(|(form, limit)| (form, limit, false));
+    for (form, limit, is_guess) in templates.chain(join.pairs(manner).into_iter().map(|form| (form, None, true))) {
+        let Some(rest) = basis
+            .rest_of(&form)
+            .filter(|rest| !bounded[..if limit.is_some() { 1 } else { bounded.len() }].contains(rest))
+        else {
+            continue;
+        };
         let [Some(in_old), Some(in_new)] = [0, 1].map(|side| Form::new(join.within(side, &form))) else { continue };
-        let before = join.span_in_old(&in_old, &mut old);
-        let both = new.span_with(&in_new, before);
-        rows.push(Row { form, span: if manner.widens { widened(before, both, limit) } else { both } });
-    }
-    for form in join.pairs(manner) {
-        let [Some(in_old), Some(in_new)] = [0, 1].map(|side| Form::new(join.within(side, &form))) else { continue };
-        if is_new(&form) {
-            // What the program keeps to is the same bound in both, or says which of the two is the greater.
-            let [before, now] = [old.span(&in_old), new.span(&in_new)];
-            let end = |[a, b]: [i64; 2], any: i64| Some(a.max(b)).filter(|end| a == b || end.abs() <= 1).unwrap_or(any);
-            let (low, high) =
-                (-end([-before.low, -now.low], -Span::ANY.low), end([before.high, now.high], Span::ANY.high));
-            rows.extend((Span { low, high } != Span::ANY).then_some(Row { form, span: Span { low, high } }));
-        }
+        let span = if is_guess {
+            telling([old.span(&in_old), new.span(&in_new)])
+        } else {
+            let before = join.span_in_old(&in_old, &mut old);
+            let both = new.span_with(&in_new, before);
+            if manner.widens { widened(before, both, limit) } else { both }
+        };
+        bounded.extend((!is_guess).then_some(rest));
+        rows.extend((span != Span::ANY).then_some(Row { form, span }));
     }
     let mut values = Vec::from_iter(join.columns.iter().map(|column| column.values));
     for row in
@@ -109,6 +105,13 @@ pub(super) fn join(sides: [&Ties; 2], candidates: &[Candidate], manner: Manner) 
     let holders =
         join.columns.iter().zip(0..).flat_map(|(column, var)| column.cells.iter().map(move |own| (own.cell, var)));
     Web::new(values, holders.collect(), rows).into()
+}
+
+/// The ends of two spans that a program is likely to keep to: those that are the same in both, or that say which of two
+/// numbers is the greater.
+fn telling([a, b]: [Span; 2]) -> Span {
+    let end = |a: i64, b: i64| Some(a.max(b)).filter(|end| a == b || end.abs() <= 1).unwrap_or(Span::ANY.high);
+    Span { low: -end(-a.low, -b.low), high: end(a.high, b.high) }
 }
 
 /// Moves each end that has grown on to the next threshold: around zero, or around a limit.
@@ -146,8 +149,11 @@ impl<'c> Join<'c> {
                 column.cells.push(candidate);
                 column.values = column.values.intersection(values[2]);
             } else if columns.len() < MOST_COLUMNS {
-                let (cells, has_changed) =
-                    (SmallVec::from_slice(&[candidate]), values[0] != values[1] || values[0] != values[2]);
+                let spans = |side: usize| {
+                    webs[side].rows.iter().filter(move |row| row.form.factor(sides[side]) != 0).map(|row| row.span)
+                };
+                let has_changed = values[0] != values[1] || values[0] != values[2] || !spans(0).eq(spans(1));
+                let cells = SmallVec::from_slice(&[candidate]);
                 columns.push(Column {
                     cells,
                     sides,
@@ -227,14 +233,13 @@ impl<'c> Join<'c> {
     fn templates(&self) -> Vec<(Form, Option<i64>)> {
         let mut forms: Vec<Terms> = (0..2).flat_map(|side| self.forms_of(side)).collect();
         forms.extend(forms.iter().map(|terms| self.as_words(terms)).collect::<Vec<_>>());
-        let is_high = |var: Var| self.columns.iter().any(|column| column.high == Some(var));
         let forms = forms.into_iter().filter_map(|terms| Row::new(terms, Span::ANY)).map(|row| (row.form, None));
         let mut templates = Vec::from_iter(forms.filter(|(form, _)| form.terms().len() > 1 && is_plausible(form)));
         for (column, var) in self.columns.iter().zip(0..) {
             let limit =
                 |column: &Column, half: usize| column.cells.iter().find_map(|own| own.limits[half]).map(i64::from);
-            if column.cells.iter().any(|own| own.is_rolled) {
-                templates.push((Form::unit(var), limit(column, usize::from(is_high(var)))));
+            if column.cells.iter().any(|own| own.is_rolled) && !self.is_in_word(var) {
+                templates.push((Form::unit(var), limit(column, 0)));
             }
             if let Some((high, word)) = column.high.zip(Form::new(self.as_words(&[(var, 1)]))) {
                 // Where a small number may also be a negative one, this bounds both.
@@ -247,6 +252,8 @@ impl<'c> Join<'c> {
         }
         templates.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(b.1.cmp(&a.1)));
         templates.dedup_by(|next, first| next.0 == first.0);
+        // Of those that say the same, one with a limit is widened best.
+        templates.sort_by_key(|(_, limit)| limit.is_none());
         templates
     }
 
@@ -255,7 +262,10 @@ impl<'c> Join<'c> {
         let column = |var: Var| &self.columns[usize::from(var)];
         let high = |var: Var| column(var).high.filter(|&high| column(high).is_high());
         let vars = 0..self.columns.len() as Var;
-        let is_count = |var: Var| column(var).cells.iter().any(|own| own.is_count);
+        let is_count = |var: Var| {
+            column(var).cells.iter().any(|own| own.is_count)
+                && !(column(var).is_high() && column(var).is_in_register(1))
+        };
         let lows = vars.clone().filter(|&var| is_count(var) && vars.clone().all(|low| high(low) != Some(var)));
         let numbers = Vec::from_iter(
             lows.map(|low| Terms::from_iter([(low, 1)].into_iter().chain(high(low).map(|high| (high, 256))))),
