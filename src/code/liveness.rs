@@ -18,6 +18,9 @@ const ALL: u64 = ALL_REGISTERS | written(0xFF);
 /// By avr-gcc's calling convention: R2 to R17 and Y survive a call, and R8 to R25 may carry arguments.
 pub(super) const CALL_SAVED: u64 = 0x3003_FFFC;
 const ARGUMENTS: u64 = 0x03FF_FF00;
+/// Only more than eight bytes of arguments reach below R18, and the instructions just before the call put them there.
+const FIRST_ARGUMENTS: u64 = 0x03FC_0000;
+const LONGEST_SETUP: i16 = 16;
 const ZERO_REGISTER: u64 = 0b10;
 
 const fn tested(flags: u8) -> u64 {
@@ -102,6 +105,18 @@ impl Liveness {
             (_, Some(callee)) => self.summaries[callee.index()],
             (Ret, _) => return Summary { used: 0, passed_through: ALL },
             (Push { rr }, _) if is_save => return Summary { passed_through: after.passed_through | 1 << rr, ..after },
+            (Jump { .. }, _) if is_shared_prologue(program, pc) => {
+                let body = self.summaries[program.after(pc).index()];
+                let (size_and_way_back, frame) =
+                    (0b11 << Pointer::X as u8 | 0b11 << Pointer::Z as u8, 0b11 << Pointer::Y as u8);
+                return Summary {
+                    used: body.used & !frame | size_and_way_back,
+                    passed_through: body.passed_through | CALL_SAVED,
+                };
+            }
+            (Icall, _) if !passes_many_arguments(program, pc) => {
+                Summary { used: FIRST_ARGUMENTS | 0b11 << Pointer::Z as u8, passed_through: CALL_SAVED }
+            }
             (instruction, _) => {
                 let (used, killed) = effects(instruction);
                 Summary { used, passed_through: !killed }
@@ -126,6 +141,18 @@ impl Liveness {
 
 fn until_stable<I: Iterator + Clone>(items: I, mut update: impl FnMut(I::Item) -> bool) {
     while items.clone().fold(false, |changed, item| update(item) | changed) {}
+}
+
+fn passes_many_arguments(program: &Program, call: Pc) -> bool {
+    let setup = (1..=LONGEST_SETUP).map(|back| program.at(call.offset(-back))).take_while(|own| !own.is_call());
+    setup.map(changed_registers).any(|changed| changed & 1 << 18 != 0)
+}
+
+/// Whether a jump has the address behind it in Z, as one does to code that saves registers for many functions.
+fn is_shared_prologue(program: &Program, pc: Pc) -> bool {
+    let [low, high] = program.after(pc).word().to_le_bytes();
+    [-2, -1].map(|back| program.at(pc.offset(back))) == [Ldi { rd: 30, k: low }, Ldi { rd: 31, k: high }]
+        && program.after(pc).index() < program.words()
 }
 
 /// The pushes that open a function. They need their register only if the caller does.

@@ -2,6 +2,7 @@
 
 use super::Carried;
 use super::flow::Flow;
+use super::liveness::{Live, Liveness};
 use crate::chip::{Cell, Pc, Program};
 use crate::testing::assemble;
 
@@ -23,4 +24,15 @@ fn a_loop_carries_what_it_may_read_before_it_overwrites_it() {
     let cells = [16, 17, 18, 0x100, 0x101, 0x102].map(Cell);
     let found = cells.into_iter().filter(|&cell| carried.includes(&program, Pc::RESET, cell));
     assert_eq!(Vec::from_iter(found), [Cell(18), Cell(0x101)]);
+}
+
+#[test]
+fn saved_registers_are_arguments_only_where_the_code_shows_it() {
+    let is_used = |source: &str, register: u8| {
+        let liveness = Liveness::new(&Program::new(&assemble(source).flash));
+        liveness.within(Pc::RESET, Live::default()).dead_registers() >> register & 1 == 0
+    };
+    assert_eq!(["nop", "ldi r18, 0x01"].map(|setup| is_used(&format!("{setup}; icall; ret"), 16)), [false, true]);
+    let shared = "ldi r30, 0x03; ldi r31, 0x00; rjmp @save; out PORTB, r24; ret; save: push r16; push r28; ijmp";
+    assert_eq!([16, 22, 24].map(|register| is_used(shared, register)), [false, false, true]);
 }

@@ -6,7 +6,6 @@ use super::{SHORTEST_RUN, START_COST, Simulator};
 use crate::chip::{Cell, EventSet, Instruction, Machine, Pc, interrupts, io_bit};
 use crate::concrete::{Core, Pace, Policy};
 use crate::deadline::OutOfTime;
-use crate::domain::Value;
 
 /// Enough to get through a delay of a second.
 const MOST_STEPS: u64 = 100_000;

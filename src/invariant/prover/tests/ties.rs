@@ -5,7 +5,7 @@ use crate::testing::pick;
 use crate::ties::{Ties, Web};
 
 /// 0x400 lies just behind each buffer, and GPIOR0 says that it has been cleared.
-const UNHARMED: &str = "AG (GPIOR0.0 -> byte(0x400) == 0)";
+const UNHARMED: &str = "AG !(GPIOR0.0 && byte(0x400) != 0)";
 const PREPARE: &str = "ldi r16, 0x00; sts 0x400, r16; sbi GPIOR0, 0";
 
 fn word(low: u8, value: u16) -> String {
