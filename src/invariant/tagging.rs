@@ -78,7 +78,14 @@ impl SetMachine<'_> {
                 let slot = self.define(cell, set, self.tracking.of(tag));
                 Slot::new(set, slot.is_key(), if slot.tag() == 0 { 0 } else { tag })
             }
-            _ => self.define(cell, set, self.tracking.at(self.pc)),
+            _ => {
+                if let Instruction::Multiply { rd, rr, .. } = self.program.at(self.pc) {
+                    [rd, rr]
+                        .into_iter()
+                        .for_each(|factor| self.tracking.note_flow(self.pc.word(), self.tag(Cell::r(factor))));
+                }
+                self.define(cell, set, self.tracking.at(self.pc))
+            }
         }
     }
 

@@ -36,6 +36,8 @@ impl SetMachine<'_> {
         }
         let (instruction, is_own) = (self.program.at(self.pc), self.tracking.tie_of(self.pc.word()) != Tie::No);
         let is_related = |register: u8| self.is_related(Cell::r(register));
+        // The fields of a structure are reached by moving its pointer to and fro.
+        let is_held = |low: Cell| self.memory.ties.holds(low) && self.memory.ties.holds(low.next());
         match instruction {
             Instruction::Alu { op, rd, operand } if is_tieable(op) => {
                 let has_related = is_related(rd) || matches!(operand, Operand::Register(rr) if is_related(rr));
@@ -43,10 +45,12 @@ impl SetMachine<'_> {
                 let goes_on = op.reads() & C.mask() != 0 && self.memory.ties.has_carry();
                 is_own || goes_on || (is_test && has_related && self.tested_flags != 0)
             }
-            Instruction::Adiw { .. } => is_own,
-            Instruction::Sbiw { rd, .. } => is_own || (is_related(rd) && self.tested_flags != 0),
+            Instruction::Adiw { rd, .. } => is_own || is_held(Cell::r(rd)),
+            Instruction::Sbiw { rd, .. } => {
+                is_own || is_held(Cell::r(rd)) || (is_related(rd) && self.tested_flags != 0)
+            }
             Instruction::Cpse { rd, rr } => is_related(rd) || is_related(rr),
-            _ if instruction.moved_pointer().is_some() => is_own,
+            _ if let Some(pointer) = instruction.moved_pointer() => is_own || is_held(pointer.low()),
             Instruction::Movw { rr, .. } => is_related(rr) || is_related(rr + 1),
             Instruction::Mov { rr, .. }
             | Instruction::Sts { rr, .. }

@@ -9,6 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 /// How far before an access the tests lie that are taken to guard it.
 const GUARD_DISTANCE: usize = 16;
+const FLAG_DISTANCE: usize = 48;
 
 impl Tracking {
     /// Some culprits and all values that flow into them, short of the insides of routines.
@@ -42,14 +43,30 @@ impl Tracking {
 
     /// The values that are tested just before some accesses, or that what their pointers are made from is held against.
     pub(super) fn conditions_of(&self, accesses: Vec<(Pc, Tag)>) -> Vec<Tag> {
-        let (mut layer, pointers): (Vec<Pc>, Vec<Tag>) = accesses.into_iter().unzip();
-        let (pointers, mut places) = (FxHashSet::from_iter(self.cone(pointers)), FxHashSet::default());
-        for _ in 0..GUARD_DISTANCE {
+        let (accesses, pointers): (Vec<Pc>, Vec<Tag>) = accesses.into_iter().unzip();
+        let (pointers, mut places) = (FxHashSet::from_iter(self.cone(pointers)), self.before(accesses, GUARD_DISTANCE));
+        places.extend(self.forks.iter().filter(|(_, tag)| pointers.contains(tag)).map(|&(pc, _)| pc));
+        self.forks_at(|pc| places.contains(&pc))
+    }
+
+    /// The flags that are tested on the way to the stray pointers, with all that they are made from. A flag is set to
+    /// constants, and may say whether a variable has been.
+    pub(super) fn guarding_flags(&self) -> Vec<Tag> {
+        let places = self.before(self.strays.iter().map(|&(pc, _)| pc).collect(), FLAG_DISTANCE);
+        let tested = FxHashSet::from_iter(self.forks_at(|pc| places.contains(&pc)));
+        let is_constant = |&tag: &Tag| self.constants.get(usize::from(tag)) != Some(&false);
+        let others = self.made_from(|tag| !is_constant(&tag));
+        self.cone(tested.into_iter().filter(|tag| !others.contains(tag)).collect())
+    }
+
+    /// The instructions from which it is no farther than a distance to some others.
+    fn before(&self, mut layer: Vec<Pc>, distance: usize) -> FxHashSet<Pc> {
+        let mut places = FxHashSet::default();
+        for _ in 0..distance {
             layer.retain(|&pc| places.insert(pc));
             layer = layer.iter().filter_map(|pc| self.flow.predecessors.get(pc.index())).flatten().copied().collect();
         }
-        places.extend(self.forks.iter().filter(|(_, tag)| pointers.contains(tag)).map(|&(pc, _)| pc));
-        self.forks_at(|pc| places.contains(&pc))
+        places
     }
 
     pub(super) fn stray_pointers(&self) -> Vec<Tag> {

@@ -20,6 +20,7 @@ impl Tracking {
         std::mem::take(&mut self.rolling.is_fresh)
             || self.split_routines(self.stray_pointers())
             || self.tie_strays()
+            || (self.rolling.is_allowed && self.track(self.guarding_flags()))
             || (self.track_address(others) | self.bound(tallies) | self.tie(self.stray_pointers()))
             || self.learn_conditions(has_failed)
     }

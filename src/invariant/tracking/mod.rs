@@ -25,7 +25,7 @@ use indexmap::IndexSet;
 use progress::Progress;
 use rolling::Rolling;
 pub use rolling::{Lineage, Tie};
-use routines::{LoopPart, adds_constant, is_count, is_step_count, routine_entries, routines};
+use routines::{LoopPart, adds_constant, is_count, is_step_count, makes_constant, routine_entries, routines};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use std::sync::Arc;
 use uses::Uses;
@@ -88,6 +88,8 @@ pub struct Tracking {
     is_in_routine: Vec<bool>,
     /// For each instruction, whether it adds, subtracts or multiplies.
     counts: Vec<bool>,
+    /// For each instruction, whether it always makes the same byte.
+    constants: Vec<bool>,
     /// The addresses that have run into their cap in this attempt, and those whose cap has been lifted.
     capped: FxHashSet<Tag>,
     uncapped: FxHashSet<Tag>,
@@ -136,6 +138,7 @@ impl Tracking {
             split_loads: FxHashMap::default(),
             is_in_routine,
             counts: program.locations().map(|pc| is_count(program.at(pc))).collect(),
+            constants: program.locations().map(|pc| makes_constant(program, pc)).collect(),
             capped: FxHashSet::default(),
             uncapped: FxHashSet::default(),
             walks: Vec::new(),

@@ -65,6 +65,8 @@ impl Tracking {
         if std::mem::take(&mut self.progress.has_new_stray) && !self.follows_handlers() && self.learn_from_strays(false)
         {
             self.progress.is_outdated = true;
+            // Without ties that it should have had, a rolled walk may have done damage that would teach wrong lessons.
+            self.progress.is_spoilt |= !self.rolling.doubted.is_empty();
             self.progress.omitted.extend(does_harm.then_some(pc));
         }
         does_harm && self.progress.omitted.contains(&pc)

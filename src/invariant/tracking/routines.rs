@@ -47,6 +47,17 @@ pub fn is_count(instruction: Instruction) -> bool {
     }
 }
 
+/// Whether the instruction always makes the same byte. A register below R16 gets a one in two steps.
+pub fn makes_constant(program: &Program, pc: Pc) -> bool {
+    let clears = |pc: Pc| matches!(program.at(pc), Instruction::Alu { op, rd, operand } if op.cancels() && op.reads() == 0 && operand == Operand::Register(rd));
+    match program.at(pc) {
+        Instruction::Ldi { .. } | Instruction::Mov { rr: 1, .. } => true,
+        Instruction::St { rr: 1, .. } | Instruction::Sts { rr: 1, .. } => true,
+        Instruction::Alu { op: AluOp::Inc, .. } => clears(pc.offset(-1)),
+        _ => clears(pc),
+    }
+}
+
 /// Whether the instruction counts down the rounds of a loop without calls.
 pub fn is_step_count(program: &Program, flow: &Flow, pc: Pc) -> bool {
     let is_byte = matches!(program.at(pc), Instruction::Alu { op: AluOp::Dec | AluOp::Sub, .. });
