@@ -20,6 +20,7 @@ use crate::deadline::OutOfTime;
 use crate::domain::{Ternary, Value, ones};
 use crate::problem::{GoalId, Obstacle, Problem};
 use crate::proof::{Handler, Handlers};
+use crate::ties::moves_word;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 use std::hash::BuildHasher;
 use std::sync::{Arc, Weak};
@@ -176,7 +177,8 @@ impl<'r> Run<'r> {
         self.m.uses_stack = instruction.uses_stack();
         let outcome = chip::run_instruction(&mut self.m, program);
         self.m.uses_stack = false;
-        let is_void = self.m.odometer.has_forked() && self.m.tighten().is_err();
+        let is_loose = self.m.odometer.has_forked() || (self.m.is_tied && moves_word(instruction));
+        let is_void = is_loose && self.m.tighten().is_err();
         let is_astray = self.m.tracking.heed_strays(pc, matches!(instruction, Instruction::Ijmp | Instruction::Icall));
         if self.m.tracking.progress.is_scouting()
             && self.steps
