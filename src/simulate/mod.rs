@@ -58,6 +58,8 @@ const CALM_GAP: u64 = 1000;
 const CALM_DISTANCE: u64 = 1 << 24;
 /// Short runs find most of what they ever will early. With each so many of their steps, marathons get one more share.
 const EARLY_STEPS: u64 = 1 << 23;
+/// A parser has far more to show them.
+const EARLY_PARSER_STEPS: u64 = 1 << 27;
 /// With a clock nothing can hurry a tick, so marathons start with so many shares.
 const CLOCKED_SHARE: u64 = 4;
 /// The most chances between two events, from a storm of interrupts to hardly any.
@@ -419,8 +421,9 @@ impl Engine for Simulator<'_> {
         }
         self.grant(budget);
         while self.cost() < self.granted && self.can_advance(open) {
+            let early_steps = if self.steering.has_keywords() { EARLY_PARSER_STEPS } else { EARLY_STEPS };
             let marathon_share =
-                (self.short_steps / EARLY_STEPS).max(if self.is_clocked() { CLOCKED_SHARE } else { 1 });
+                (self.short_steps / early_steps).max(if self.is_clocked() { CLOCKED_SHARE } else { 1 });
             if self.is_time_to_steer() {
                 self.steer()?
             } else if self.is_time_to_sail() {

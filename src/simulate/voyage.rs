@@ -34,6 +34,9 @@ const MOST_TRIALS: usize = 6;
 const FEWEST_ROUNDS: Rounds = 24;
 /// Short runs branch off after each of the first so many skips.
 const KEPT_SKIPS: usize = 4;
+/// A voyage that has needed so many skips for each so many steps gets on no faster than a marathon.
+const FEW_SKIPS: usize = 64;
+const STEPS_PER_SKIP: u64 = 50_000;
 const NANOS_PER_VOYAGE: u64 = 800_000_000;
 /// A run stays far below the steps that can be counted.
 const MOST_SKIPPED_STEPS: u64 = 1 << 56;
@@ -122,7 +125,8 @@ impl<'p> Simulator<'p> {
         for laps in (1..=(count - 1) / 2).filter(|_| count >> count.trailing_zeros() <= 7) {
             self.voyages.nanos += NANOS_PER_SUSPICION;
             let Some(skip) = self.find_skip(&voyage, laps)? else { continue };
-            if skip.times == FOR_EVER - 1 || skip.at + skip.steps() > MOST_SKIPPED_STEPS {
+            let is_crawling = skips > FEW_SKIPS && skip.at < STEPS_PER_SKIP * skips as u64;
+            if is_crawling || skip.times == FOR_EVER - 1 || skip.at + skip.steps() > MOST_SKIPPED_STEPS {
                 return Ok(None);
             }
             voyage.run.core.skip(&skip);
