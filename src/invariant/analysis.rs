@@ -13,7 +13,7 @@ use super::relations::project;
 use super::run::{Abort, Run};
 use super::summary::Exit;
 use crate::chip::hidden::{STATUS, WORLD};
-use crate::chip::{Event, EventSet, Pc, World};
+use crate::chip::{Event, EventSet, Instruction, Pc, World};
 use crate::code::flow::calls_function;
 use crate::domain::Ternary;
 use crate::proof::{Body, Call, Footprint, Handlers, State};
@@ -190,7 +190,11 @@ impl Analysis {
         run.m.tighten().ok()?;
         let (key, state) = self.capture(run);
         let ties = project(&run.m.memory.ties);
-        let back = run.flow.loop_headed_by(key.pc).filter(|around| around.ranks.contains(&run.flow.rank(from)));
+        // A round may end with a call, whose return is then the way back.
+        let is_return = run.m.program.at(from) == Instruction::Ret;
+        let source = if is_return { key.pc.offset(-1) } else { from };
+        let source = if is_return && !run.m.program.at(source).is_call() { source.offset(-1) } else { source };
+        let back = run.flow.loop_headed_by(key.pc).filter(|around| around.ranks.contains(&run.flow.rank(source)));
         let (rank, is_exit) = (back.map_or(run.flow.rank(key.pc), |around| around.ranks.end - 1), self.is_exit(&run.m));
         let entry = self.table.entry(key);
         let index = entry.index();

@@ -74,6 +74,7 @@ impl SetMachine<'_> {
         let mut following = following.take(LONGEST_GAP + 1).map(|pc| self.program.at(pc));
         let next = following.find(|&next| !next.is_sequential() || touches(next).tests | touches(next).sets != 0);
         matches!(next, Some(Instruction::Alu { op, .. }) if op.reads() & C.mask() != 0)
+            && !self.tracking.rolling.breaks.contains(&self.pc)
     }
 
     /// Narrows the sets to what the ties allow.

@@ -173,6 +173,9 @@ impl Analysis {
                 }
                 if !run.m.odometer.advance() {
                     run.m.is_straight = false;
+                    if has_forked && hint.is_tied && hint.tested == 0 {
+                        run.m.tracking.note_break(pc);
+                    }
                     steps.push(hint);
                     return Ok(());
                 }

@@ -20,9 +20,16 @@ impl Tracking {
         std::mem::take(&mut self.rolling.is_fresh)
             || self.split_routines(self.stray_pointers())
             || self.tie_strays()
-            || (self.rolling.is_allowed && self.track(self.guarding_flags()))
+            || self.keep_guards()
             || (self.track_address(others) | self.bound(tallies) | self.tie(self.stray_pointers()))
             || self.learn_conditions(has_failed)
+    }
+
+    fn keep_guards(&mut self) -> bool {
+        let flags = if self.rolling.is_allowed { self.guarding_flags() } else { Vec::new() };
+        let is_new = self.restore(&flags) | self.track(flags.clone());
+        self.crowds.need(&flags);
+        is_new
     }
 
     /// Has what is counted on the way to the stray pointers tied, and only the rest tracked.

@@ -275,6 +275,9 @@ impl Tracking {
             (false, _) => joined,
             (true, true) if members.count() <= TOGGLE && self.tie_of(tag) != Tie::Rolled => joined,
             (true, _) if self.tie_of(tag) == Tie::Rolled => sets.intern(members.stretched(0..=u8::MAX)),
+            (true, _) if members.max() < limit && members.max() == sets.members(old.set()).max() => {
+                sets.intern(members.stretched(members.min()..=members.max()))
+            }
             // An index that wraps at a limit mostly stays below it, and one that is not bounded reaches everything.
             (true, _) if members.max() < limit => sets.intern(members.stretched(members.min()..=limit - 1)),
             (true, true) if limit != 0 && members.max() == limit => {

@@ -35,6 +35,8 @@ pub struct Rolling {
     rolled: FxHashSet<(Pc, Lineage)>,
     unrolled: FxHashSet<Pc>,
     forking: FxHashSet<Pc>,
+    /// The tied steps after which a state has had to be stored, which keeps no carry unless it is settled.
+    pub breaks: FxHashSet<Pc>,
     /// The values that have been held against one another, and where.
     comparisons: FxHashSet<(Pc, [Tag; 2])>,
     /// For a value, the constants that it has last been compared with as a low byte and as a high byte.
@@ -104,6 +106,10 @@ impl Tracking {
                 self.rolling.limits.entry(tag).or_default()[usize::from(is_high)] = limit;
             }
         }
+    }
+
+    pub fn note_break(&mut self, pc: Pc) {
+        self.rolling.is_fresh |= self.rolling.breaks.insert(pc);
     }
 
     pub(super) fn note_fork_in_loop(&mut self, pc: Pc) {
