@@ -32,6 +32,8 @@ const MOST_UNMERGED: usize = 20_000;
 const UNMERGED_LOCALS: u16 = 32;
 /// With its share of the table, and an edge of a few steps.
 pub const BYTES_PER_NODE: usize = size_of::<(Key, Stored)>() + 200;
+/// The ties of a state, many of which share theirs.
+const BYTES_PER_WEB: usize = 400;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Key {
@@ -72,6 +74,8 @@ pub struct Analysis {
     table: IndexMap<Key, Stored, FxBuildHasher>,
     queue: BinaryHeap<Turn>,
     entries: Vec<usize>,
+    /// How many states have been stored while values were tied.
+    webs: usize,
     /// The state that each loop was last entered from. An unrolled loop goes on to later states; a cycle does not.
     latest_heads: FxHashMap<(Pc, Context), usize>,
     /// The states at each place.
@@ -95,7 +99,9 @@ impl Analysis {
     }
 
     pub fn bytes(&self) -> usize {
-        self.table.len() * BYTES_PER_NODE + self.callees.last().map_or(0, |callee| callee.analysis.bytes())
+        self.table.len() * BYTES_PER_NODE
+            + self.webs * BYTES_PER_WEB
+            + self.callees.last().map_or(0, |callee| callee.analysis.bytes())
     }
 
     pub fn into_body(self) -> Body {
@@ -203,6 +209,7 @@ impl Analysis {
                 let is_entry = calls_function(run.m.program, from) && from != key.pc;
                 is_entry.then(|| run.calls.note_entry(key.pc));
                 run.states += 1;
+                self.webs += usize::from(run.m.tracking.has_ties());
                 // An exit counts as queued, so that it is never run from.
                 entry.insert(Stored { is_entry, is_queued: is_exit, ..Stored::new(key.pc, state, ties, in_force) });
                 self.exits.extend(is_exit.then_some(index));

@@ -22,9 +22,17 @@ impl SetMachine<'_> {
         self.is_straight && self.context == Context::OUTERMOST
     }
 
-    /// Whether it is the high byte of a pointer that is moved, which tells the walks of a rolled loop apart.
-    fn is_page(&self, cell: Cell) -> bool {
-        self.moved_pointer().is_some_and(|low| cell == low.next())
+    #[inline]
+    fn admits_key(&mut self, cell: Cell, tracked: Tracked, value: u8) -> bool {
+        let place = (self.pc, self.context, cell.index() % 2);
+        // The pages of its pointer tell the walks of a rolled loop apart.
+        if self.tracking.is_rolled(self.pc, self.lineage) && self.moved_pointer().is_none_or(|low| cell != low.next()) {
+            return false;
+        }
+        if self.tracking.rolling.is_allowed && !self.is_straight {
+            self.tracking.consider_rolling(place, value, self.lineage, self.program);
+        }
+        self.is_straight || self.tracking.admits(place, tracked, value)
     }
 
     /// The slot for a value that this instruction has made.
@@ -38,17 +46,7 @@ impl SetMachine<'_> {
         let tracked = if self.observed.mask(cell) != 0 { tracked.max(Tracked::Counter) } else { tracked };
         let is_wanted = tracked > Tracked::Steps
             || (tracked == Tracked::Steps && self.tracking.counts_steps(self.pc, set.single(), self.is_in_walk));
-        let is_key = is_wanted
-            && set.single().is_some()
-            && (!self.tracking.is_rolled(self.pc, self.lineage) || self.is_page(cell))
-            && (self.is_straight
-                || self.tracking.admits(
-                    (self.pc, self.context, cell.index() % 2),
-                    tracked,
-                    set.single(),
-                    self.lineage,
-                    self.program,
-                ));
+        let is_key = is_wanted && set.single().is_some_and(|value| self.admits_key(cell, tracked, value));
         Slot::new(set, is_key, self.pc.word())
     }
 

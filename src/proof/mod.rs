@@ -1,8 +1,8 @@
 //! Proofs over merged states, and the checker that every one has to pass.
 //!
 //! Invariant: the checker believes nothing that a [`Proof`] says. It runs every edge again and tests what comes out, so
-//! a wrong hint or a wrong state can only get the proof rejected. It shares `chip` and `sets` with the prover, and no
-//! other code.
+//! a wrong hint or a wrong state can only get the proof rejected. It shares `chip`, `sets` and `ties` with the
+//! prover, and no other code.
 
 mod calls;
 mod certificate;

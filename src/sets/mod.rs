@@ -1,7 +1,7 @@
 //! Sets of bytes as values of the chip: their ids, what operations make of them, and the ALU on them.
 //!
-//! Invariant: nothing here knows a state or a program. It is the meaning of a value, and all that a proof's checker
-//! shares with the prover beside the chip.
+//! Invariant: nothing here knows a state or a program. It is the meaning of a value, so a proof's checker
+//! shares it with the prover.
 
 mod abstract_byte;
 mod arithmetic;

@@ -67,7 +67,7 @@ impl<'p> Portfolio<'p> {
         let has_goal =
             |counts_steps| problem.goals.iter().any(|goal| problem.formulas.counts_steps(goal.formula) == counts_steps);
         let refiners = if has_goal(false) && has_goal(true) { 2 } else { 1 };
-        // In eighths of the memory: the prover has two, the simulator keeps to one, and one is left for all else. The
+        // In eighths of the memory: the provers have two, the simulator keeps to one, and one is left for all else. The
         // graph of merged states takes its one from the refiners. A program that fills the prover's share is far beyond
         // the refiners, so it may have theirs if it can decide all goals.
         let has_temporal = problem.goals.iter().any(|goal| goal.safety.is_none());
@@ -75,16 +75,19 @@ impl<'p> Portfolio<'p> {
         // With a clock, the timekeeper takes most of theirs.
         let share = if is_auto && problem.is_running.is_some() { share / 8 } else { share };
         let reserve = if has_temporal { 0 } else { share };
+        let sixteenth = problem.max_bytes / 16;
+        // The refuter needs its share only for temporal goals.
+        let for_ties = if has_temporal { sixteenth } else { 2 * sixteenth };
         let refiner =
             |counts_steps| RefinementEngine::new(problem, strategy.unwrap_or(Strategy::Selective), counts_steps, share);
         Self {
             problem,
             refiners: vec![refiner(false), refiner(true)],
-            prover: is_auto.then(|| Prover::new(problem, problem.max_bytes / 4).with_reserve(reserve)),
-            tying: is_auto.then(|| Prover::new(problem, problem.max_bytes / 16).tying(TYING_DELAY)),
+            prover: is_auto.then(|| Prover::new(problem, 3 * sixteenth).with_reserve(reserve)),
+            tying: is_auto.then(|| Prover::new(problem, for_ties).tying(TYING_DELAY)),
             temporal: is_auto.then(|| Prover::temporal(problem, problem.max_bytes / 8)),
             simulator: is_auto.then(|| Simulator::new(problem, measures_stack)),
-            refuter: is_auto.then(|| Refuter::new(problem, Prover::boxed, problem.max_bytes / 16)),
+            refuter: is_auto.then(|| Refuter::new(problem, Prover::boxed, sixteenth)),
             timekeeper: problem.is_running.filter(|_| is_auto).map(|_| Timekeeper::new(problem, problem.max_bytes / 3)),
             untimed: Vec::new(),
             withheld: Vec::new(),

@@ -350,3 +350,16 @@ fn a_stack_search_that_is_interrupted_does_not_blame_the_time_limit() {
     let stack = measure_stack(&assemble("top: rcall @top"), &Settings { deadline, ..settings(None) });
     assert_eq!(stack.reason.as_deref(), Some("interrupted"));
 }
+
+#[test]
+fn an_interrupt_is_held_back_until_the_program_is_about_to_switch_it_off() {
+    // Any earlier one switches itself off.
+    let source = "rjmp @main; .org 2; cbi EIMSK, 0; sbic GPIOR0, 0; sbi PORTB, 0; reti
+        main: sbi EIMSK, 0; sei; ldi r24, 0x00; ldi r25, 0x40; wait: sbiw r24, 0x01; brne @wait
+        sbi GPIOR0, 0; cbi EIMSK, 0; end: rjmp @end";
+    with_problem(&assemble(source), &["AG !PORTB.0"], |problem| {
+        let mut simulator = Simulator::new(problem, false);
+        simulator.advance(&[0], 30_000_000).unwrap();
+        assert!(simulator.take_findings().iter().any(|finding| finding.goal == 0 && !finding.holds));
+    });
+}

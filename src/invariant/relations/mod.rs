@@ -4,10 +4,13 @@
 //! only on precision.
 
 mod basis;
+mod columns;
 mod join;
 mod projection;
+mod templates;
 
-pub use join::{Candidate, Manner};
+pub use columns::Candidate;
+pub use join::Manner;
 pub use projection::project;
 
 use crate::ties::Ties;
@@ -39,7 +42,7 @@ impl Joins {
         let entry = self.known.entry((sides.map(Ties::clone), candidates, manner));
         let joined = entry.or_insert_with_key(|(_, candidates, _)| {
             self.work += candidates.len() as u64;
-            let whole = join::join(sides, candidates, manner);
+            let whole = join::join(sides, candidates, manner).unwrap_or_default();
             Joined { tidied: whole.web().cloned().map(projection::tidy).unwrap_or_default(), whole }
         });
         joined.clone()

@@ -65,6 +65,9 @@ pub enum Tracked {
 /// The places that a proof has failed at: an instruction, then the calls that led to it.
 pub type Alarm = Vec<Pc>;
 
+/// An instruction, its context, and whether it writes an even or an odd cell.
+type Place = (Pc, Context, usize);
+
 pub struct Tracking {
     flow: Arc<Flow>,
     /// For each tag. The first are the instructions' and the rest those of `extras`.
@@ -109,7 +112,7 @@ pub struct Tracking {
     /// The values that have made a step fork, and those that have been stored where an atom looks.
     forks: FxHashSet<(Pc, Tag)>,
     observed: FxHashSet<Tag>,
-    seen: FxHashMap<(Pc, Context, usize), ByteSet>,
+    seen: FxHashMap<Place, ByteSet>,
     pub progress: Progress,
     pub rolling: Rolling,
 }
@@ -289,22 +292,10 @@ impl Tracking {
         Slot::new(set, old.is_key(), tag)
     }
 
-    /// Counts a result of an instruction, in an even or odd cell, and says whether it is still within the cap.
-    pub fn admits(
-        &mut self,
-        place: (Pc, Context, usize),
-        tracked: Tracked,
-        value: Option<u8>,
-        lineage: Lineage,
-        program: &Program,
-    ) -> bool {
+    /// Counts a result of an instruction, and says whether it is still within the cap.
+    pub fn admits(&mut self, place: Place, tracked: Tracked, value: u8) -> bool {
         let seen = self.seen.entry(place).or_default();
-        let before = *seen;
-        value.into_iter().for_each(|value| seen.insert(value));
-        let seen = *seen;
-        if self.rolling.is_allowed && seen != before && (place.1 != Context::OUTERMOST || !self.follows_handlers()) {
-            self.consider_rolling(place.0, lineage, seen.count(), program);
-        }
+        seen.insert(value);
         match tracked {
             // Start-up code clears and copies all of the static data.
             Tracked::Pointer | Tracked::Address if place.1 == Context::OUTERMOST => true,

@@ -3,7 +3,7 @@
 //! Invariant: a value that is tied stays so, and a loop that has had to be unrolled again is never rolled again.
 
 use super::routines::adds_constant;
-use super::{Tag, Tracked, Tracking};
+use super::{Context, Place, Tag, Tracked, Tracking};
 use crate::chip::{Pc, Program};
 use fixedbitset::FixedBitSet;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -142,8 +142,17 @@ impl Tracking {
         self.has_ties() && self.loop_of(pc.word()).is_some_and(|head| self.rolling.rolled.contains(&(head, lineage)))
     }
 
-    /// Rolls the loop that an instruction has made so many keys in, if that is too many and the loop is counted.
-    pub(super) fn consider_rolling(&mut self, pc: Pc, lineage: Lineage, rounds: usize, program: &Program) {
+    /// Rolls the loop that an instruction is about to make a key in, if that is one too many and the loop is counted.
+    pub fn consider_rolling(
+        &mut self,
+        place @ (pc, context, _): Place,
+        value: u8,
+        lineage: Lineage,
+        program: &Program,
+    ) {
+        let is_task = context == Context::OUTERMOST && self.follows_handlers();
+        let Some(seen) = self.seen.get(&place).filter(|seen| !seen.contains(value) && !is_task) else { return };
+        let rounds = seen.count() + 1;
         let flow = self.flow.clone();
         let Some(around) = self.loop_of(pc.word()).and_then(|head| flow.loop_headed_by(head)) else { return };
         let is_costly = around.has_call || self.rolling.forking.contains(&around.head);

@@ -103,3 +103,29 @@ fn ties_hide_no_overrun() {
     }
     assert!(violations > 15 && proofs > 15, "{violations}, {proofs}");
 }
+
+/// The handler fills either half of a double buffer, for as long as a pin says that packets come.
+#[test]
+fn the_offset_of_a_double_buffer_is_not_widened() {
+    let source = format!(
+        "rjmp @main; .org 2; push r20; in r20, SREG; push r20; push r30; push r31
+        packet: lds r30, 0x100; ldi r31, 0x03; subi r30, 0x16; ldi r20, 0x0b
+        more: sbic PINB, 1; rjmp @swap; st Z+, r0; dec r20; brne @more
+        swap: lds r30, 0x100; ldi r20, 0x0b; sub r20, r30; sts 0x100, r20; sbic PINB, 0; rjmp @packet
+        pop r31; pop r30; pop r20; out SREG, r20; pop r20; reti
+        main: {PREPARE}; sts 0x100, r16; sbi EIMSK, 0; sei; end: rjmp @end"
+    );
+    assert!(steps_to_prove(&assemble(&source), UNHARMED).is_some());
+}
+
+/// Just after a write to the EEPROM, each instruction forks on whether its window has closed.
+#[test]
+fn a_loop_that_ends_with_a_call_and_a_timed_window_is_bounded() {
+    let source = format!(
+        "{PREPARE}; in r30, PINB; andi r30, 0x01; subi r30, 0x81; ldi r31, 0x03; in r20, PIND; andi r20, 0x7f
+        ldi r21, 0x00; rjmp @test
+        more: st Z+, r20; rcall @save; test: subi r20, 0x01; sbci r21, 0x00; brcc @more; end: rjmp @end
+        save: sbic EECR, 1; rjmp @save; sbi EECR, 2; ret"
+    );
+    assert!(steps_to_prove(&assemble(&source), UNHARMED).is_some());
+}
