@@ -26,6 +26,7 @@ pub enum Rejection {
     Uncovered,
     /// An edge has no steps, or forks before its last.
     MalformedEdge,
+    MalformedTies,
     /// A monitor that is claimed to be safe may be violated.
     Violation,
     Unmodelled,
@@ -179,6 +180,11 @@ impl<'c> Checker<'c> {
         self.require(!edge.steps.is_empty(), Rejection::MalformedEdge)?;
         let mut handlers = &[][..];
         for (number, hint) in (1..).zip(&edge.steps) {
+            if (number == 1 || hint.is_tied) && !self.m.memory.ties.is_empty() {
+                self.require(self.m.memory.ties.is_well_formed(), Rejection::MalformedTies)?;
+                // The solver can take as long as thousands of plain steps.
+                self.problem.deadline.check().map_err(|OutOfTime| Failure::OutOfTime)?;
+            }
             handlers = hint.handlers.as_deref().map_or(handlers, Vec::as_slice);
             for event in self.admit(handlers)?.iter() {
                 self.for_each_outcome(|this| this.cut_in(event, nodes, &edge.successors))?;

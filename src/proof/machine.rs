@@ -76,17 +76,20 @@ impl<'r> Rerun<'r> {
     pub fn lies_in(&self, node: &Node) -> bool {
         node.pc == self.pc
             && self.memory.is_within(&node.state, self.sets, None)
+            && node.ties.is_well_formed()
             && self.memory.ties.imply(&node.ties, |cell| self.members(cell), Effort::Check)
     }
 
     /// Narrows the sets to what the ties allow.
     pub fn tighten(&mut self) -> Result<(), Void> {
+        // A full table of sets rounds them up, so only a falling count shows progress.
+        let count = |m: &Self| m.memory.ties.cells().map(|cell| m.members(cell).count()).sum::<usize>();
         while !self.memory.ties.is_empty() {
-            let (mut ties, changes) = (std::mem::take(&mut self.memory.ties), self.memory.journal.len());
+            let (before, mut ties) = (count(self), std::mem::take(&mut self.memory.ties));
             let narrowed = ties.tighten(|cell| self.members(cell), Effort::Check);
             self.memory.ties = ties;
             narrowed?.into_iter().for_each(|(cell, values)| self.memory.narrow(cell, values, self.sets));
-            if self.memory.journal.len() == changes {
+            if count(self) >= before {
                 break;
             }
         }

@@ -12,6 +12,8 @@ use std::sync::Arc;
 
 /// No step is tied while there are so many variables, which only a long run without a stored state comes to.
 const MOST_VARIABLES: usize = 160;
+/// With many more, the solver's sums could overflow.
+const MOST_CHECKED_VARIABLES: usize = 1024;
 
 /// No concrete state fits the ties.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +40,11 @@ pub(super) struct Flags {
 /// A web that is copied when it changes, so a state is cheap to put aside, and one without ties costs nothing.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Ties(Option<Arc<Web>>);
+
+/// The other cells change without being written.
+fn can_be_tied(cell: Cell) -> bool {
+    cell.is_general_purpose() || cell.is_sram()
+}
 
 impl Web {
     pub fn new(values: Vec<ByteSet>, holders: Vec<(Cell, Var)>, rows: Vec<Row>) -> Self {
@@ -89,13 +96,21 @@ impl Web {
         Solver::new(&self.values, &self.rows, effort)
     }
 
+    fn is_well_formed(&self) -> bool {
+        let in_rows = self.rows.iter().flat_map(|row| row.form.vars());
+        let in_flags = self.flags.zeros.iter().copied().chain(self.flags.carry);
+        let mut vars = self.holders.iter().map(|&(_, var)| var).chain(in_rows).chain(in_flags);
+        self.values.len() <= MOST_CHECKED_VARIABLES
+            && vars.all(|var| usize::from(var) < self.values.len())
+            && self.holders.iter().all(|&(cell, _)| can_be_tied(cell))
+            && self.rows.iter().all(|Row { span, .. }| span.low <= Span::ANY.high && span.high >= Span::ANY.low)
+    }
+
     /// Whether all that a claim says of its cells follows, given the values of each cell.
     fn implies(mut self, claim: &Self, members: impl Fn(Cell) -> ByteSet, effort: Effort) -> bool {
         let (mut vars, mut rows) = (vec![None; claim.values.len()], Vec::new());
         for &(cell, claimed) in &claim.holders {
-            let (own, Some(first)) = (self.var_for(cell, members(cell)), vars.get_mut(usize::from(claimed))) else {
-                return false;
-            };
+            let (own, first) = (self.var_for(cell, members(cell)), &mut vars[usize::from(claimed)]);
             if self.values[usize::from(own)].without(claim.values[usize::from(claimed)]) != ByteSet::EMPTY {
                 return false;
             }
@@ -105,8 +120,7 @@ impl Web {
         }
         let Some(vars) = vars.into_iter().collect::<Option<Vec<Var>>>() else { return false };
         for Row { form, span } in &claim.rows {
-            let terms = form.terms().map(|(var, factor)| Some((*vars.get(usize::from(var))?, factor)));
-            rows.push((terms.collect::<Option<Vec<_>>>().and_then(Form::new), *span));
+            rows.push((Form::new(form.terms().map(|(var, factor)| (vars[usize::from(var)], factor))), *span));
         }
         let Ok(mut solver) = self.solver(effort) else { return true };
         let is_implied = |(form, span): (Option<Form>, Span)| {
@@ -135,6 +149,11 @@ impl Ties {
 
     pub fn has_room(&self) -> bool {
         self.web().is_none_or(|web| web.values.len() < MOST_VARIABLES)
+    }
+
+    /// All else here relies on it, so the checker asks it of whatever it is given.
+    pub fn is_well_formed(&self) -> bool {
+        self.web().is_none_or(Web::is_well_formed)
     }
 
     pub(super) fn edit(&mut self) -> &mut Web {
@@ -179,9 +198,9 @@ impl Ties {
         }
     }
 
-    /// Notes that two cells have the same byte, which is one of some values. Only plain memory is ever tied.
+    /// Notes that two cells have the same byte, which is one of some values.
     pub fn equate(&mut self, copy: Cell, original: Cell, values: ByteSet) {
-        if values.count() > 1 && [copy, original].iter().all(|cell| cell.is_general_purpose() || cell.is_sram()) {
+        if values.count() > 1 && can_be_tied(copy) && can_be_tied(original) {
             let web = self.edit();
             let var = web.var_for(original, values);
             web.hold(copy, var);

@@ -1,8 +1,10 @@
 //! Proofs that need ties: what they cost, what the checker says of damaged ones, and a fuzzer of loops over buffers.
 
 use super::*;
+use crate::domain::ByteSet;
+use crate::sets::Sets;
 use crate::testing::pick;
-use crate::ties::{Ties, Web};
+use crate::ties::{Form, Row, Span, Ties, Web};
 
 /// 0x400 lies just behind each buffer, and GPIOR0 says that it has been cleared.
 const UNHARMED: &str = "AG !(GPIOR0.0 && byte(0x400) != 0)";
@@ -57,8 +59,51 @@ fn ties_that_do_not_follow_are_rejected() {
     assert!(!check(&|node| node.ties = Ties::default()));
     assert!(!check(&|node| node.edge.steps.iter_mut().for_each(|hint| hint.is_tied = false)));
     assert!(!in_webs(&|web| web.rows.iter_mut().for_each(|row| row.span.high -= 1)));
-    assert!(!in_webs(&|web| web.rows.iter_mut().for_each(|row| row.span = row.span + crate::ties::Span::point(-1))));
+    assert!(!in_webs(&|web| web.rows.iter_mut().for_each(|row| row.span = row.span + Span::point(-1))));
     assert!(!in_webs(&|web| web.holders.extend(web.holders.first().map(|&(_, var)| (Cell(0x200), var)))));
+}
+
+#[test]
+fn malformed_ties_are_rejected_even_in_a_state_that_nothing_leads_to() {
+    let check = |change: &dyn Fn(&mut Web)| {
+        checked_with(true, &reader(600, 600), &[UNHARMED], |proof| {
+            let mut node = proof.main.nodes.iter().find(|node| !node.ties.is_empty()).unwrap().clone();
+            let mut web = node.ties.web().cloned().unwrap();
+            change(&mut web);
+            node.ties = web.into();
+            proof.main.nodes.push(node);
+        })
+        .err()
+    };
+    assert_eq!(check(&|_| {}), None);
+    let changes: [&dyn Fn(&mut Web); 6] = [
+        &|web| web.holders.push((crate::chip::registers::SREG, 0)),
+        &|web| web.holders.push((Cell(u16::MAX), 0)),
+        &|web| web.holders.push((Cell(2), 500)),
+        &|web| web.rows.push(Row { form: Form::unit(500), span: Span::point(0) }),
+        &|web| web.rows.push(Row { form: Form::unit(0), span: Span::point(i64::MAX) }),
+        &|web| web.values.resize(70_000, 0.into()),
+    ];
+    for change in changes {
+        assert_eq!(check(change), Some(Rejection::MalformedTies));
+    }
+}
+
+#[test]
+fn a_full_table_of_sets_does_not_hang_the_checker() {
+    let (mut sets, mut rng) = (Sets::default(), Rng::with_seed(0));
+    for _ in 0..1 << 16 {
+        sets.intern((0..5).fold(ByteSet::EMPTY, |set, _| set.union(rng.u8(..).into())));
+    }
+    let below_200 = ByteSet::ALL.between(0, 199);
+    assert_eq!(sets.intern(below_200), SetId::ALL);
+    with_problem(&assemble("end: rjmp @end"), &[], |problem| {
+        let proof = Proof { monitors: Vec::new(), chunks: Vec::new(), main: Body::default() };
+        let mut arithmetic = Default::default();
+        let mut m = proof::Rerun::new(problem.program, &proof, &mut sets, &mut arithmetic);
+        m.memory.ties = Web::new(vec![below_200], vec![(Cell(16), 0)], Vec::new()).into();
+        assert_eq!(m.tighten(), Ok(()));
+    });
 }
 
 /// Fills from an offset in a buffer for a length that both come from inputs, in one of the ways that compilers have.
