@@ -87,7 +87,10 @@ impl Web {
         result.cell.into_iter().for_each(|cell| self.hold(cell, made));
         let Some((factors, sum)) = equation(op) else {
             let is_or = op == Or;
-            return is_or.then(|| self.relate([(a, 1), (b, 1), (made, -1)], Span { low: 0, high: 255 })).unwrap_or(());
+            if is_or {
+                self.relate([(a, 1), (b, 1), (made, -1)], Span { low: 0, high: 255 });
+            }
+            return;
         };
         let (carry_in, carry_out) = (carry.unwrap_or_else(|| self.fresh_bit()), self.fresh_bit());
         self.restrict(carry_in, values_of(C, before));
