@@ -36,7 +36,7 @@ impl Tracking {
     }
 
     fn vagueness(&self, mut cone: IndexSet<Tag>, program: &Program) -> Option<Vagueness> {
-        let (sources, mut next) = (self.sources(), 0);
+        let mut next = 0;
         while let Some(&tag) = cone.get_index(next) {
             if self.is_in_routine(tag) {
                 return Some(Vagueness::Arithmetic(Pc::new(tag)));
@@ -44,7 +44,7 @@ impl Tracking {
             if let Some(&(cell, load)) = self.clues.homes.get(&tag).filter(|_| tag != 0) {
                 return Some(Vagueness::Cell(cell, load));
             }
-            cone.extend(sources.get(&tag).into_iter().flatten().chain(self.clues.indices.get(&tag)));
+            cone.extend(self.flows.sources(tag).iter().chain(self.clues.indices.get(&tag)));
             next += 1;
         }
         let advances = |&pc: &Pc| adds_constant(program.at(pc)) || program.at(pc).moved_pointer().is_some();

@@ -13,20 +13,15 @@ const FLAG_DISTANCE: usize = 48;
 
 impl Tracking {
     /// Some culprits and all values that flow into them, short of the insides of routines.
-    pub(super) fn cone(&self, mut pending: Vec<Tag>) -> Vec<Tag> {
-        let (mut sources, mut cone) = (self.sources(), FxHashSet::default());
-        while let Some(tag) = pending.pop() {
-            if tag != 0 && !self.is_in_routine(tag) && cone.insert(tag) {
-                pending.extend(sources.remove(&tag).unwrap_or_default());
-            }
-        }
-        cone.into_iter().collect()
+    pub(super) fn cone(&self, culprits: Vec<Tag>) -> Vec<Tag> {
+        let is_outside = |tag: Tag| tag == 0 || self.is_in_routine(tag);
+        self.flows.upstream(culprits, is_outside).into_iter().filter(|&tag| !is_outside(tag)).collect()
     }
 
     /// All values that some kind of value flows into, and those themselves.
     pub(super) fn made_from(&self, is_source: impl Fn(Tag) -> bool) -> FxHashSet<Tag> {
         let mut results: FxHashMap<Tag, Vec<Tag>> = FxHashMap::default();
-        self.flows.iter().for_each(|&(result, source)| results.entry(source).or_default().push(result));
+        self.flows.pairs().for_each(|(result, source)| results.entry(source).or_default().push(result));
         let mut pending = Vec::from_iter((0..self.tracked.len() as Tag).filter(|&tag| is_source(tag)));
         let mut made = FxHashSet::default();
         while let Some(tag) = pending.pop() {

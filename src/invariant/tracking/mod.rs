@@ -5,6 +5,7 @@
 mod blame;
 mod cones;
 mod crowds;
+mod flows;
 mod learning;
 mod progress;
 mod remedies;
@@ -21,6 +22,7 @@ use crate::domain::ByteSet;
 use crate::sets::{SetId, Sets};
 use blame::Clues;
 use crowds::Crowds;
+use flows::Flows;
 use indexmap::IndexSet;
 use progress::Progress;
 use rolling::Rolling;
@@ -102,8 +104,7 @@ pub struct Tracking {
     parts: Vec<Option<LoopPart>>,
     /// For each tag, the constant that its values have last been compared with, or zero.
     limits: Vec<u8>,
-    /// Each pair says that a value with the first tag has been made from one with the second.
-    flows: FxHashSet<(Tag, Tag)>,
+    flows: Flows,
     /// The pointers that may have reached the stack, the I/O registers or beyond RAM, and the targets of jumps, each
     /// with the instruction that uses it.
     strays: FxHashSet<(Pc, Tag)>,
@@ -147,7 +148,7 @@ impl Tracking {
             walks: Vec::new(),
             parts: program.locations().map(|pc| LoopPart::of(program, flow, pc)).collect(),
             limits: vec![0; MOST_TAGS + 1],
-            flows: FxHashSet::default(),
+            flows: Flows::default(),
             strays: FxHashSet::default(),
             progress: Progress::default(),
             rolling: Rolling::default(),
@@ -311,7 +312,7 @@ impl Tracking {
     #[inline]
     pub fn note_flow(&mut self, result: Tag, source: Tag) {
         if result != source && source != 0 && result != 0 {
-            self.flows.insert((result, source));
+            self.flows.note(result, source);
         } else if result == source {
             self.rolling.recurring.grow_and_insert(result.into());
         }
@@ -322,13 +323,6 @@ impl Tracking {
         if tag != 0 && limit != 0 {
             self.limits[usize::from(tag)] = limit;
         }
-    }
-
-    /// For each value, those that it is made from.
-    fn sources(&self) -> FxHashMap<Tag, Vec<Tag>> {
-        let mut sources: FxHashMap<Tag, Vec<Tag>> = FxHashMap::default();
-        self.flows.iter().for_each(|&(result, source)| sources.entry(result).or_default().push(source));
-        sources
     }
 
     pub fn note_fork(&mut self, pc: Pc, tag: Tag) {
@@ -342,6 +336,6 @@ impl Tracking {
     }
 
     pub fn bytes(&self) -> usize {
-        self.seen.len() * 80 + self.flows.len() * 8
+        self.seen.len() * 80 + self.flows.bytes()
     }
 }

@@ -14,8 +14,8 @@ impl Tracking {
     /// Tracks those of the values that flow into some culprits that `admits` accepts. Returns whether any is new.
     pub(super) fn track_cone(&mut self, culprits: Vec<Tag>, admits: impl Fn(&Self, Tag) -> bool) -> bool {
         // Each result of a routine that is split would be split anew when it is passed to that routine again.
-        let results = self.flows.iter().filter(|&&(_, source)| self.is_in_split_routine(Pc::new(source)));
-        let results: FxHashSet<Tag> = results.map(|&(result, _)| result).collect();
+        let results = self.flows.pairs().filter(|&(_, source)| self.is_in_split_routine(Pc::new(source)));
+        let results: FxHashSet<Tag> = results.map(|(result, _)| result).collect();
         self.track(
             self.cone(culprits).into_iter().filter(|&tag| admits(self, tag) && !results.contains(&tag)).collect(),
         )
@@ -62,31 +62,27 @@ impl Tracking {
     }
 
     /// Has the routines whose results flow into some culprits analysed case by case. Returns whether any is new.
-    pub(super) fn split_routines(&mut self, mut pending: Vec<Tag>) -> bool {
-        let (mut sources, mut is_new) = (self.sources(), false);
-        while let Some(tag) = pending.pop() {
+    pub(super) fn split_routines(&mut self, culprits: Vec<Tag>) -> bool {
+        let mut is_new = false;
+        for tag in self.flows.upstream(culprits, |_| false) {
             let function = self.routine_entries.get(&Pc::new(tag)).filter(|_| self.is_in_routine(tag));
             if function.is_some_and(|&function| self.split.insert(function)) {
                 (is_new, self.progress.is_spoilt) = (true, true);
                 self.touch(tag);
             }
-            pending.extend(sources.remove(&tag).unwrap_or_default());
         }
         is_new
     }
 
     /// Has the one byte that some culprits are made from taken value by value, if there is just one. Sets lose the tie
     /// between `key` and the `key - '0'` that is tested.
-    pub(super) fn split_load(&mut self, mut pending: Vec<Tag>, program: &Program) -> bool {
-        let (mut sources, mut loads) = (self.sources(), FxHashMap::default());
-        while let Some(tag) = pending.pop() {
-            let load = self.clues.homes.get(&tag).and_then(|&(_, pc)| Some((pc, program.at(pc).loaded()?)));
-            if let Some((pc, register)) = load {
-                loads.insert(program.after(pc), register);
-            } else {
-                pending.extend(sources.remove(&tag).unwrap_or_default());
-            }
-        }
+    pub(super) fn split_load(&mut self, culprits: Vec<Tag>, program: &Program) -> bool {
+        let load = |tag: Tag| {
+            let &(_, pc) = self.clues.homes.get(&tag)?;
+            Some((program.after(pc), program.at(pc).loaded()?))
+        };
+        let sources = self.flows.upstream(culprits, |tag| load(tag).is_some());
+        let loads = FxHashMap::from_iter(sources.into_iter().filter_map(load));
         self.progress.touched = None;
         loads.len() == 1 && loads.into_iter().all(|(pc, register)| self.split_loads.insert(pc, register).is_none())
     }

@@ -177,8 +177,7 @@ impl Tracking {
     }
 
     fn is_recurring(&self, tag: Tag) -> bool {
-        let sources = self.flows.iter().filter(|&&(result, _)| result == tag).map(|&(_, source)| source);
-        self.rolling.recurring.contains(tag.into()) || self.cone(sources.collect()).contains(&tag)
+        self.rolling.recurring.contains(tag.into()) || self.cone(self.flows.sources(tag).to_vec()).contains(&tag)
     }
 
     /// Has the loops that some values are counted in unrolled again. Returns whether any has been rolled.
