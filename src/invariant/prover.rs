@@ -26,7 +26,8 @@ use std::sync::Arc;
 /// The costs of an instruction, and of one pair of operands in it; see `Engine::advance`.
 const NANOS_PER_STEP: u64 = 150;
 const NANOS_PER_PAIR: u64 = 5;
-const NANOS_PER_SOLUTION: u64 = 1000;
+/// Solving ties takes little longer than the step that it serves.
+const NANOS_PER_SOLUTION: u64 = 250;
 /// For temporal goals, far more of the steps end in a stored state.
 const NANOS_PER_FOLLOWED_STEP: u64 = 700;
 const MOST_MONITORS: usize = (SPARE.end - SPARE.start) as usize;

@@ -24,7 +24,7 @@ const LAST_SEARCH: u64 = 100_000_000;
 /// How long a failure waits for a trace.
 const PATIENCE: u64 = 500_000_000;
 /// Ties cost much, and most programs are proved without them in less.
-const TYING_DELAY: u64 = 250_000_000;
+const TYING_DELAY: u64 = 60_000_000;
 /// An engine that has decided everything waits no longer than this for the others.
 const LARGEST_BUDGET: u64 = 128_000_000;
 
