@@ -149,7 +149,10 @@ impl<'p> Portfolio<'p> {
             (self.spent, self.budget) = (self.spent + budget, (2 * budget).min(LARGEST_BUDGET));
         }
         // On a large program the prover's turn takes many times its budget, while the other core would be idle.
-        if budget == LARGEST_BUDGET && self.prover.as_ref().is_some_and(|prover| prover.can_advance(&plain)) {
+        let is_proving = |prover: &Prover| prover.can_advance(&plain);
+        let has_idle_core = self.prover.as_ref().is_some_and(is_proving);
+        // Where all provers have given up, the likeliest answer is a run.
+        if budget == LARGEST_BUDGET && (has_idle_core || !self.provers().any(is_proving)) {
             self.simulator.iter_mut().for_each(|simulator| simulator.grant(budget));
         }
         let (problem, threads, had_reserve) = (self.problem, self.problem.threads, self.has_reserve());
