@@ -38,6 +38,12 @@ impl Measurement {
         &self.output["images"][0]["properties"][0]
     }
 
+    /// The search for strict warnings goes on after that for a bounded time, which would flatter a ratio.
+    fn seconds_to_verdict(&self) -> f64 {
+        let checks = self.output["images"][0]["checks"].as_array().into_iter().flatten();
+        checks.filter_map(|check| check["seconds"].as_f64()).fold(f64::NAN, f64::max)
+    }
+
     fn states(&self) -> f64 {
         self.property()["states"].as_f64().unwrap_or(f64::NAN)
     }
@@ -104,7 +110,15 @@ impl Bench {
         Ok(Measurement { seconds, peak_bytes, output: serde_json::from_slice(&fs::read(log)?).unwrap_or_default() })
     }
 
-    fn compare<const N: usize>(&self, mut commands: [Command; N]) -> Result<[Measurement; N]> {
+    fn compare<const N: usize>(&self, commands: [Command; N]) -> Result<[Measurement; N]> {
+        self.compare_by(commands, |run| run.seconds)
+    }
+
+    fn compare_by<const N: usize>(
+        &self,
+        mut commands: [Command; N],
+        time: fn(&Measurement) -> f64,
+    ) -> Result<[Measurement; N]> {
         let mut runs = [const { Vec::new() }; N];
         for _ in 0..ROUNDS {
             for (command, runs) in commands.iter_mut().zip(&mut runs) {
@@ -112,7 +126,7 @@ impl Bench {
             }
         }
         Ok(runs.map(|mut runs| {
-            runs.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
+            runs.sort_by(|a, b| time(a).total_cmp(&time(b)));
             runs.swap_remove(ROUNDS / 2)
         }))
     }
@@ -152,9 +166,13 @@ impl Bench {
             self.run(Command::new("avr-objcopy").args(["-O", "binary", image, "flash.bin"]))?;
             sizes.push(fs::metadata(self.folder.path().join("flash.bin"))?.len() as f64);
         }
-        let [few, many] = self.compare(images.map(|(_, image)| avr_tvar(&["verify", image, "--timeout", "10min"])))?;
-        println!("{:.1}x the code takes {:.1}x the time", sizes[1] / sizes[0], many.seconds / few.seconds);
-        println!("  {} bytes in {:.2} s, and {} in {:.2} s", sizes[0], few.seconds, sizes[1], many.seconds);
+        let commands = images.map(|(_, image)| avr_tvar(&["verify", image, "--format", "json", "--timeout", "10min"]));
+        let runs = self.compare_by(commands, Measurement::seconds_to_verdict)?;
+        let [few, many] = runs.each_ref().map(Measurement::seconds_to_verdict);
+        println!("{:.1}x the code takes {:.1}x the time to a verdict", sizes[1] / sizes[0], many / few);
+        for (size, run) in sizes.iter().zip(&runs) {
+            println!("  {size} bytes in {:.3} s, and {:.2} s with the warnings", run.seconds_to_verdict(), run.seconds);
+        }
         Ok(())
     }
 
