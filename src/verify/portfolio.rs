@@ -148,8 +148,8 @@ impl<'p> Portfolio<'p> {
         if self.next == 0 {
             (self.spent, self.budget) = (self.spent + budget, (2 * budget).min(LARGEST_BUDGET));
         }
-        // On a large program the prover's turn takes many times its budget, while the other core would be idle.
         let is_proving = |prover: &Prover| prover.can_advance(&plain);
+        // On a large program the prover's turn takes many times its budget, while the other core would be idle.
         let has_idle_core = self.prover.as_ref().is_some_and(is_proving);
         // Where all provers have given up, the likeliest answer is a run.
         if budget == LARGEST_BUDGET && (has_idle_core || !self.provers().any(is_proving)) {

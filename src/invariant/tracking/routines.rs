@@ -49,7 +49,10 @@ pub fn is_count(instruction: Instruction) -> bool {
 
 /// Whether the instruction always makes the same byte. A register below R16 gets a one in two steps.
 pub fn makes_constant(program: &Program, pc: Pc) -> bool {
-    let clears = |pc: Pc| matches!(program.at(pc), Instruction::Alu { op, rd, operand } if op.cancels() && op.reads() == 0 && operand == Operand::Register(rd));
+    let clears = |pc: Pc| match program.at(pc) {
+        Instruction::Alu { op, rd, operand } => op.cancels() && op.reads() == 0 && operand == Operand::Register(rd),
+        _ => false,
+    };
     match program.at(pc) {
         Instruction::Ldi { .. } | Instruction::Mov { rr: 1, .. } => true,
         Instruction::St { rr: 1, .. } | Instruction::Sts { rr: 1, .. } => true,
