@@ -205,3 +205,14 @@ fn what_was_inlined_in_a_dropped_function_covers_no_other_code() {
     run_in(&folder, ["verify", "a.elf", "-p", "never in(busy)"]).expect(2);
     run_in(&folder, ["verify", "a.elf", "-p", "eventually in(kept)"]).expect(0);
 }
+
+#[test]
+#[ignore = "needs avr-gcc"]
+fn a_handler_that_has_run_on_the_main_stack_raises_no_alarm_on_a_tasks() {
+    let folder = folder_with(&[]);
+    let source = Path::new(common::ROOT).join("tests/cases/ticking_tasks.c");
+    compile(&source, &["-Os", "-DBUG=0"], &folder.path().join("a.elf"));
+    let report = run_in(&folder, ["verify", "a.elf", "--format", "json"]).expect(0).json();
+    let checks = report["images"][0]["checks"].as_array().unwrap();
+    assert!(checks.iter().all(|check| check["refinements"] == 0), "{checks:?}");
+}

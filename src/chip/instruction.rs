@@ -223,6 +223,11 @@ impl Instruction {
         }
     }
 
+    /// Whether it works out both bytes of a pair of registers.
+    pub fn makes_word(self) -> bool {
+        matches!(self, Adiw { .. } | Sbiw { .. }) || self.moved_pointer().is_some()
+    }
+
     /// The pointer that it increments or decrements.
     pub fn moved_pointer(self) -> Option<Pointer> {
         match self {

@@ -258,6 +258,29 @@ impl DebugInfo {
         found
     }
 
+    /// The way from a value to the number that one of its bytes is in, as in `.slots[2].length`.
+    pub fn path_to(&self, mut id: TypeId, mut offset: u16) -> Option<String> {
+        let mut path = String::new();
+        for _ in 0..DEEPEST_TYPE {
+            match *self.type_of(id) {
+                Type::Array { element, .. } => {
+                    let size = self.size_of(element).filter(|&size| size > 0)?;
+                    path += &format!("[{}]", offset / size);
+                    (id, offset) = (element, offset % size);
+                }
+                Type::Struct { .. } => {
+                    let before =
+                        self.members_of(id).into_iter().filter(|member| member.bit_offset / 8 <= offset.into());
+                    let member = before.max_by_key(|member| member.bit_offset)?;
+                    path += &format!(".{}", member.name);
+                    (id, offset) = (member.of, offset - (member.bit_offset / 8) as u16);
+                }
+                _ => return Some(path),
+            }
+        }
+        None
+    }
+
     /// The named members of a struct, with those of its bases and anonymous parts.
     pub fn members_of(&self, id: TypeId) -> Vec<Member> {
         let (mut found, mut parts) = (Vec::new(), vec![(id, 0_u32)]);

@@ -16,7 +16,7 @@ use crate::chip::hidden::{STATUS, WORLD};
 use crate::chip::{Event, EventSet, Instruction, Pc, World};
 use crate::code::flow::calls_function;
 use crate::domain::Ternary;
-use crate::proof::{Body, Call, Footprint, Handlers, State};
+use crate::proof::{Body, Call, Footprint, Handlers, Hint, State};
 use crate::sets::SetId;
 use crate::ties::Ties;
 use indexmap::map::{Entry, IndexMap};
@@ -74,6 +74,8 @@ pub struct Analysis {
     table: IndexMap<Key, Stored, FxBuildHasher>,
     queue: BinaryHeap<Turn>,
     entries: Vec<usize>,
+    /// The steps of the edges from readings, which are far longer than most.
+    hints: usize,
     /// How many states have been stored while values were tied.
     webs: usize,
     /// The state that each loop was last entered from. An unrolled loop goes on to later states; a cycle does not.
@@ -100,6 +102,7 @@ impl Analysis {
 
     pub fn bytes(&self) -> usize {
         self.table.len() * BYTES_PER_NODE
+            + self.hints * size_of::<Hint>()
             + self.webs * BYTES_PER_WEB
             + self.callees.last().map_or(0, |callee| callee.analysis.bytes())
     }
@@ -194,6 +197,7 @@ impl Analysis {
     /// unless its ties show that there is no such state.
     fn store(&mut self, run: &mut Run, from: Pc, in_force: Option<Handlers>) -> Option<usize> {
         run.m.tighten().ok()?;
+        run.arrivals += 1;
         let (key, state) = self.capture(run);
         let ties = project(&run.m.memory.ties);
         // A round may end with a call, whose return is then the way back.
@@ -211,9 +215,14 @@ impl Analysis {
                 run.states += 1;
                 self.webs += usize::from(run.m.tracking.has_ties());
                 // An exit counts as queued, so that it is never run from.
-                entry.insert(Stored { is_entry, is_queued: is_exit, ..Stored::new(key.pc, state, ties, in_force) });
+                entry.insert(Stored {
+                    is_entry,
+                    is_reading: run.m.reading.is_some(),
+                    is_queued: is_exit,
+                    ..Stored::new(key.pc, state, ties, in_force)
+                });
                 self.exits.extend(is_exit.then_some(index));
-                self.note_state(&mut run.m, index);
+                self.note_state(run, index);
             }
             Entry::Occupied(entry) => {
                 let latest_head = back.and_then(|_| self.latest_heads.get(&(key.pc, key.context)));
@@ -229,16 +238,24 @@ impl Analysis {
     }
 
     /// Counts a new state at the machine's place, and has the keys questioned if it makes a crowd.
-    fn note_state(&mut self, m: &mut SetMachine, index: usize) {
-        // Judging a graph for temporal goals costs too much to be repeated as the room grows.
-        if m.follows_atoms {
+    fn note_state(&mut self, run: &mut Run, index: usize) {
+        let m = &run.m;
+        // Judging a graph for temporal goals costs too much to be repeated as the room grows, and readings crowd on
+        // purpose.
+        if m.follows_atoms || m.reading.is_some() {
             return;
         }
         let states = self.places.entry((m.pc, m.context)).or_default();
         states.push(index as u32);
-        if m.tracking.crowds.is_crowd(states.len()) {
+        let is_crowd = m.tracking.crowds.is_crowd(states.len());
+        // Start-up code walks over all variables once, which is cheap.
+        let is_start_up = m.context == Context::OUTERMOST && run.level() == 0 && !m.tracking.follows_handlers();
+        let is_record = !is_start_up && m.tracking.clues.is_record(states.len());
+        if is_crowd || is_record {
             let keys = |&index: &u32| m.memory.keys(&self.table[index as usize].node.state);
-            m.tracking.thin(m.pc, &Vec::from_iter(states[states.len() / 2..].iter().map(keys)));
+            let (place, keys) = (run.alarm(m.pc), Vec::from_iter(states[states.len() / 2..].iter().map(keys)));
+            is_record.then(|| run.m.tracking.clues.note_crowd(&place, states.len(), keys.iter().flatten().copied()));
+            is_crowd.then(|| run.m.tracking.thin(&place, &keys));
         }
     }
 
@@ -265,7 +282,7 @@ impl Analysis {
             }
             state = m.memory.save();
         }
-        let mut digest = m.memory.digest(&state) ^ look;
+        let mut digest = m.memory.digest(&state) ^ look ^ m.reading.unwrap_or(0);
         if m.tracking.is_unmerged(m.pc) && self.unmerged.len() < MOST_UNMERGED {
             digest = m.memory.register_digest(digest, m.sp().saturating_add(1)..m.sp().saturating_add(UNMERGED_LOCALS));
             self.unmerged.insert(digest);

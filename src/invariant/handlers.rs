@@ -10,8 +10,8 @@ use super::machine::Effects;
 use super::run::{Abort, Run};
 use super::slot::Slot;
 use super::summary::{Occasion, Summary, window};
-use crate::chip::hidden::{SPARE, WORLD};
-use crate::chip::{Cell, Event, Pc, interrupts};
+use crate::chip::hidden::{SPARE, TASK_FLOOR, TASK_TOP, WORLD};
+use crate::chip::{Cell, Event, EventSet, Pc, interrupts};
 use crate::domain::Ternary;
 use crate::problem::Obstacle;
 use crate::proof::{Handler, NO_LINK};
@@ -25,6 +25,11 @@ impl Run<'_> {
     /// How many handlers are being analysed, one within another.
     pub fn level(&self) -> usize {
         self.m.footprints.as_ref().map_or(0, |footprints| footprints.level)
+    }
+
+    /// The interrupts whose handlers are being analysed.
+    pub fn nest(&self) -> EventSet {
+        self.m.footprints.as_ref().map_or(EventSet::NONE, |footprints| footprints.nest)
     }
 
     /// Joins what handlers can do into the state, which the instruction at `from` has led to.
@@ -191,7 +196,7 @@ impl Run<'_> {
         let visible = m.observed.cells.iter().filter(|&&cell| !cell.is_core());
         let visible = visible.map(|&cell| m.set_of(cell).single().map_or(Ternary::UNKNOWN, Ternary::from));
         let monitors = SPARE.take(self.watched.len()).map(|cell| m.hull(Cell(cell)));
-        (event, self.level(), visible.chain(monitors).chain([m.hull(WORLD)]).collect())
+        (event, self.level(), self.nest(), visible.chain(monitors).chain([m.hull(WORLD)]).collect())
     }
 
     /// The summaries for an occasion that are good for the present SP, the latest first.
@@ -214,7 +219,12 @@ impl Run<'_> {
         let changes = |known: &Summary| {
             known.handler.reads.iter().filter(is_setting).filter(|&&(cell, set)| set != m.set_of(cell)).count()
         };
-        let nearest = self.usable(occasion).min_by_key(|known| changes(known));
+        // Bytes of the bounds of two stacks would make up further stacks, which overflow.
+        let is_on_this_stack = |known: &&Summary| {
+            let bounds = [TASK_FLOOR, TASK_FLOOR.next(), TASK_TOP, TASK_TOP.next()];
+            known.handler.reads.iter().all(|&(cell, set)| !bounds.contains(&cell) || set == m.set_of(cell))
+        };
+        let nearest = self.usable(occasion).filter(is_on_this_stack).min_by_key(|known| changes(known));
         nearest.filter(|nearest| changes(nearest) == 0 || self.usable(occasion).count() >= MOST_PHASES)
     }
 }

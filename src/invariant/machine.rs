@@ -71,6 +71,8 @@ pub struct SetMachine<'m> {
     /// A push, a pop, a call or a return is under way.
     pub uses_stack: bool,
     pub effects: Effects,
+    /// A digest of the registers, if the step has taken one value of a reading.
+    pub reading: Option<u64>,
     /// The events that the instruction has found to be still to come.
     pub stalls: EventSet,
 }
@@ -108,6 +110,7 @@ impl<'m> SetMachine<'m> {
             is_in_walk: false,
             uses_stack: false,
             effects: Effects::default(),
+            reading: None,
             stalls: EventSet::NONE,
         }
     }
@@ -372,7 +375,7 @@ impl Machine for SetMachine<'_> {
             let slot = self.memory.slot(cell);
             let bits = self.decide(self.sets.load(slot.set(), (slot.0, cell)), mask);
             // A pointer or a protocol's state that has been split stays apart until it is overwritten.
-            if mask == 0xFF && cell.is_general_purpose() {
+            if mask == 0xFF && cell.is_general_purpose() && !self.reads_text() {
                 self.tracking.note_stray(self.pc, slot.tag());
             }
             if (mask == 0xFF && cell.is_general_purpose())

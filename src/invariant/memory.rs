@@ -247,7 +247,7 @@ impl Memory {
         manner: impl Fn(Range<u16>) -> Option<bool>,
         mut merge: impl FnMut(Cell, Slot, Slot) -> Slot,
     ) -> bool {
-        let mut has_grown = false;
+        let mut has_grown = old.links != new.links && self.join_links(old, new);
         for index in differences(old.chunks, new.chunks) {
             let (first, ids) = ((index * CHUNK_CELLS) as u16, [old.chunks[index], new.chunks[index]]);
             let key = manner(first..first + CHUNK_CELLS as u16).map(|manner| (first, ids, manner));
@@ -263,12 +263,27 @@ impl Memory {
             });
             has_grown |= old.chunks[index] != ids[0];
         }
-        for (link, _) in
-            old.links.iter_mut().zip(new.links).filter(|(link, other)| **link != *other && **link != NO_LINK)
-        {
-            (*link, has_grown) = (NO_LINK, true);
-        }
         has_grown
+    }
+
+    /// Leaves `old` the links that hold in both states, and returns whether it has lost any. A copy of a single value
+    /// has no link, but would have one if the value were vague.
+    fn join_links(&self, old: &mut State, new: &State) -> bool {
+        let is_exact_copy = |state: &State, register: usize, link: Cell| {
+            let [copy, original] = [Cell(register as u16), link].map(|cell| self.stored(state, cell).set().single());
+            copy.is_some() && copy == original
+        };
+        let mut has_lost = false;
+        for (register, other) in new.links.into_iter().enumerate() {
+            let own = old.links[register];
+            if own != other && own != NO_LINK && !is_exact_copy(new, register, own) {
+                (old.links[register], has_lost) = (NO_LINK, true);
+            } else if own == NO_LINK && other.is_sram() && is_exact_copy(old, register, other) {
+                // What others are linked to has no link itself.
+                old.links[register] = if old.links.contains(&Cell(register as u16)) { NO_LINK } else { other };
+            }
+        }
+        has_lost
     }
 
     /// Keeps the stored states for an attempt that joins them in another way.

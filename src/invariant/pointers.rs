@@ -3,8 +3,8 @@
 //! Invariant: an access is made without a fork only if every address is plain memory, and a store then only adds.
 
 use super::machine::SetMachine;
-use super::tracking::{Tie, Tracked};
-use crate::chip::{Cell, Pc, RAMEND, Space};
+use super::tracking::{LONGEST_TEXT, Tie, Tracked};
+use crate::chip::{Cell, Instruction, Pc, RAMEND, Space};
 use crate::domain::ByteSet;
 use crate::sets::Abstract;
 
@@ -51,6 +51,14 @@ impl SetMachine<'_> {
             self.note_access(cell, Some(stored));
         }
         true
+    }
+
+    /// Whether the instruction loads through a pointer that walks along a string.
+    pub fn reads_text(&self) -> bool {
+        let Instruction::Ld { pointer, .. } = self.program.at(self.pc) else { return false };
+        let texts = &self.tracking.texts;
+        let is_walk = texts.is_scan(self.pc) && self.moved_pointer().is_some();
+        (is_walk || texts.is_position(self.tag(pointer.low()))) && !self.is_tied && !self.follows_atoms
     }
 
     /// Whether an access to the stack or the heap is meant to be vague, and does no harm that can be seen at once.
@@ -110,7 +118,9 @@ impl SetMachine<'_> {
         let is_exact =
             |&address: &u16| space.plain_cell(address).is_none_or(|cell| self.set_of(cell).single().is_some());
         let is_table = is_load && addresses.len() <= MOST_SPLIT_ADDRESSES && addresses.iter().any(is_exact);
-        if is_table && self.tracking.of(loaded) == Tracked::Address {
+        // Only the byte at its own address can end a scan.
+        let is_text = is_load && is_plain && addresses.len() <= LONGEST_TEXT && self.reads_text();
+        if is_text || (is_table && self.tracking.of(loaded) == Tracked::Address) {
             self.has_split_pointer = true;
             return None;
         }

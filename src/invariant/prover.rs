@@ -3,6 +3,7 @@
 //! Invariant: a goal is decided only by a run that has reached its fixed point without an alarm for that goal,
 //! and whose states the checker has accepted as a proof.
 
+mod cost;
 mod inspecting;
 mod judging;
 
@@ -16,25 +17,31 @@ use crate::chip::hidden::SPARE;
 use crate::code::flow::Flow;
 use crate::code::liveness::Liveness;
 use crate::deadline::OutOfTime;
-use crate::problem::{Effort, Engine, Finding, Goal, GoalId, Observed, Obstacle, Problem};
+use crate::problem::{CallPath, Effort, Engine, Finding, Goal, GoalId, Observed, Obstacle, Problem};
 use crate::proof::{self, Failure, Proof};
 use crate::sets::{Arithmetic, Sets};
 use crate::strict::Inspector;
+use cost::{NANOS_PER_STEP, cost};
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 
-/// The costs of an instruction, and of one pair of operands in it; see `Engine::advance`.
-const NANOS_PER_STEP: u64 = 150;
-const NANOS_PER_PAIR: u64 = 5;
-/// Solving ties takes little longer than the step that it serves.
-const NANOS_PER_SOLUTION: u64 = 250;
-/// For temporal goals, far more of the steps end in a stored state.
-const NANOS_PER_FOLLOWED_STEP: u64 = 700;
 const MOST_MONITORS: usize = (SPARE.end - SPARE.start) as usize;
 /// After a possible fault, a run gets so many steps, and as many again as it has had, to prove the other goals.
 const GRACE_STEPS: u64 = 10_000;
 /// What one attempt leaves to the next may take one part in so many of the memory.
 const REUSED_SHARE: usize = 4;
+/// With more states than this, readings are kept or combined, and not just scaled and printed.
+const MOST_STATES_BY_READING: u64 = 30_000;
+
+/// What a prover has beside sets and keys.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Method {
+    Plain,
+    /// It rolls loops and ties values.
+    Ties,
+    /// It follows each value of the ADC by itself, so that even arithmetic on floats is exact.
+    Readings,
+}
 
 /// A run that is under way.
 struct Attempt<'p> {
@@ -61,6 +68,10 @@ pub struct Prover<'p> {
     attempt: Option<Attempt<'p>>,
     findings: Vec<Finding>,
     obstacles: FxHashMap<GoalId, Obstacle>,
+    /// What makes the work long, for the goals that it has not finished with.
+    burden: Option<Obstacle>,
+    /// It has met a loop that ties would make short work of.
+    pub has_met_long_walk: bool,
     effort: Effort,
     efforts: FxHashMap<GoalId, Effort>,
     stack_bound: Option<u16>,
@@ -81,8 +92,7 @@ pub struct Prover<'p> {
     pub kept: Option<(Proof, Sets)>,
     /// Whoever needs every step gets a proof without summaries of functions, once those have served to learn with.
     spells_out: bool,
-    /// It rolls loops and ties values.
-    ties: bool,
+    method: Method,
 }
 
 impl<'p> Prover<'p> {
@@ -111,6 +121,8 @@ impl<'p> Prover<'p> {
             attempt: None,
             findings,
             obstacles,
+            burden: None,
+            has_met_long_walk: false,
             effort: Effort::default(),
             efforts,
             stack_bound: None,
@@ -124,7 +136,7 @@ impl<'p> Prover<'p> {
             has_settled: false,
             kept: None,
             spells_out: false,
-            ties: false,
+            method: Method::Plain,
         }
     }
 
@@ -134,7 +146,20 @@ impl<'p> Prover<'p> {
 
     /// Has it roll loops and tie values, once it has let turns of `delay` nanoseconds go by.
     pub fn tying(self, delay: u64) -> Self {
-        Self { ties: true, overdraft: delay, ..self }
+        Self { method: Method::Ties, overdraft: delay, ..self }
+    }
+
+    /// Has it take readings value by value, after the same kind of delay. `None` if the program makes none.
+    pub fn reading(self, delay: u64) -> Option<Self> {
+        super::tracking::readings(self.problem.program).next()?;
+        Some(Self { method: Method::Readings, overdraft: delay, ..self })
+    }
+
+    /// Ends its delay, if it has not begun yet.
+    pub fn hasten(&mut self) {
+        if self.effort.transitions == 0 {
+            self.overdraft = 0;
+        }
     }
 
     pub fn with_reserve(self, reserve: usize) -> Self {
@@ -148,6 +173,11 @@ impl<'p> Prover<'p> {
     /// A depth that no run exceeds, if one has been proved.
     pub fn stack_bound(&self) -> Option<u16> {
         self.stack_bound
+    }
+
+    /// What has kept it from finishing with a goal, in the time or in the memory that it has had.
+    pub fn burden(&self, goal: GoalId) -> Option<Obstacle> {
+        self.burden.filter(|_| self.is_active(goal) || self.obstacle(goal) == Some(Obstacle::Memory))
     }
 
     /// A new run, with what an earlier one has learnt.
@@ -165,9 +195,13 @@ impl<'p> Prover<'p> {
             }
         };
         run.m.tracking.find_walks(program);
-        run.m.tracking.rolling.is_allowed = self.ties;
+        run.m.tracking.rolling.is_allowed = self.method == Method::Ties;
+        if self.method == Method::Readings {
+            run.m.tracking.split_readings(program);
+        }
         run.m.follows_atoms = goals.iter().any(|&goal| problem.goals[goal].safety.is_none());
-        run.calls.are_barred = run.m.follows_atoms || (self.spells_out && self.needs_every_step());
+        run.calls.are_barred =
+            run.m.follows_atoms || self.method == Method::Readings || (self.spells_out && self.needs_every_step());
         Attempt { run, analysis: Analysis::default() }
     }
 
@@ -195,6 +229,9 @@ impl<'p> Prover<'p> {
                     .has_reserve()
                     .then_some(Pursuit::Cramped)
                     .ok_or(Abort::Stuck(Obstacle::Memory, Alarm::new()));
+            }
+            if self.method == Method::Readings && run.states > MOST_STATES_BY_READING {
+                return Err(Abort::Stuck(Obstacle::Memory, Alarm::new()));
             }
             if !analysis.is_finished() {
                 analysis.advance(run)?;
@@ -255,7 +292,7 @@ impl<'p> Prover<'p> {
         let open: Vec<&Watched> = run.watched.iter().filter(|watched| self.is_active(watched.goal)).collect();
         for watched in &open {
             alarms.extend(watched.alarm.clone());
-            let own = watched.alarm.as_ref().map(|alarm| Obstacle::Imprecise(alarm[0]));
+            let own = watched.alarm.as_ref().map(|alarm| Obstacle::Imprecise(CallPath::new(alarm)));
             let obstacle = stuck.as_ref().map(|&(obstacle, _)| obstacle).or(own);
             let obstacle = obstacle.map(|obstacle| run.m.tracking.blame(obstacle, run.m.program));
             // Once a pointer is tracked, it no longer shows what it is made from.
@@ -293,13 +330,6 @@ impl Run<'_> {
     }
 }
 
-fn cost(run: &Run) -> u64 {
-    let per_step = if run.m.follows_atoms { NANOS_PER_FOLLOWED_STEP } else { NANOS_PER_STEP };
-    per_step * run.steps
-        + NANOS_PER_PAIR * run.m.arithmetic.pairs
-        + NANOS_PER_SOLUTION * (run.m.tied_work + run.m.joins.work)
-}
-
 impl Engine for Prover<'_> {
     fn name(&self) -> &'static str {
         "invariant"
@@ -316,6 +346,10 @@ impl Engine for Prover<'_> {
             self.effort.transitions += attempt.run.steps - before.1;
             self.effort.states = attempt.run.states;
             let is_over = !matches!(outcome, Ok(Pursuit::Paused | Pursuit::Cramped) | Err(Abort::OutOfTime));
+            self.has_met_long_walk |= attempt.run.m.tracking.has_long_walk();
+            if !matches!(outcome, Ok(Pursuit::FixedPoint)) {
+                self.burden = attempt.run.m.tracking.burden(self.problem.program);
+            }
             // Nothing follows from how a scout has fared.
             match if is_over && attempt.run.m.tracking.progress.is_scouting() { Err(Abort::Learnt) } else { outcome } {
                 Ok(Pursuit::Paused) => self.attempt = Some(attempt),
@@ -364,7 +398,7 @@ impl Engine for Prover<'_> {
 
     fn obstacle(&self, goal: GoalId) -> Option<Obstacle> {
         // With ties, the checker may lack the effort to confirm a sound proof, and the plain prover says more.
-        self.obstacles.get(&goal).copied().filter(|_| !self.ties)
+        self.obstacles.get(&goal).copied().filter(|_| self.method == Method::Plain)
     }
 }
 

@@ -18,7 +18,7 @@ use crate::code::flow::{self, Flow};
 use crate::code::liveness::Liveness;
 use crate::deadline::OutOfTime;
 use crate::domain::{Ternary, Value, ones};
-use crate::problem::{GoalId, Obstacle, Problem};
+use crate::problem::{CallPath, GoalId, Obstacle, Problem};
 use crate::proof::{Handler, Handlers};
 use crate::ties::moves_word;
 use rustc_hash::{FxBuildHasher, FxHashMap};
@@ -78,6 +78,8 @@ pub struct Run<'r> {
     scouts_until: Option<u64>,
     pub steps: u64,
     pub states: u64,
+    /// How often a state has been stored, or joined into one.
+    pub arrivals: u64,
 }
 
 impl<'r> Run<'r> {
@@ -110,6 +112,7 @@ impl<'r> Run<'r> {
             scouts_until: None,
             steps: 0,
             states: 0,
+            arrivals: 0,
         }
     }
 
@@ -136,12 +139,13 @@ impl<'r> Run<'r> {
     }
 
     /// Gives up at the machine's address.
-    pub fn stuck(&self, obstacle: impl FnOnce(Pc) -> Obstacle) -> Abort {
-        Abort::Stuck(obstacle(self.m.pc), self.alarm(self.m.pc))
+    pub fn stuck(&self, obstacle: impl FnOnce(CallPath) -> Obstacle) -> Abort {
+        let alarm = self.alarm(self.m.pc);
+        Abort::Stuck(obstacle(CallPath::new(&alarm)), alarm)
     }
 
     /// Starts again if there is more to track, and gives up if not.
-    pub fn learn_or(&mut self, obstacle: fn(Pc) -> Obstacle) -> Abort {
+    pub fn learn_or(&mut self, obstacle: fn(CallPath) -> Obstacle) -> Abort {
         self.m.suspect_handler();
         if self.m.tracking.learn_from_fault() { Abort::Learnt } else { self.stuck(obstacle) }
     }
@@ -173,6 +177,8 @@ impl<'r> Run<'r> {
             return Ok(false);
         }
         self.m.bits_to_split().into_iter().for_each(|(register, mask)| _ = self.m.resolve(register, mask));
+        let is_reading = self.m.tracking.counts_readings && self.m.odometer.has_forked() && self.level() == 0;
+        self.m.reading = is_reading.then(|| self.m.memory.register_digest(1, 0..0));
         let sp_before = self.m.footprints.as_ref().and_then(|_| self.m.whole_sp()).unwrap_or(0);
         self.m.uses_stack = instruction.uses_stack();
         let outcome = chip::run_instruction(&mut self.m, program);
@@ -269,7 +275,7 @@ impl<'r> Run<'r> {
             return Err(Abort::Learnt);
         }
         if let Stop::Unmodelled(feature) = stop {
-            return Err(self.stuck(|pc| Obstacle::Unmodelled(feature, pc)));
+            return Err(self.stuck(|path| Obstacle::Unmodelled(feature, path.pc())));
         }
         self.m.suspect_handler();
         self.may_overflow |= stop == Check::StackOverflow.into();

@@ -22,7 +22,7 @@ use std::mem::{replace, take};
 use std::sync::Arc;
 
 /// How many handlers may interrupt one another.
-const DEEPEST_NESTING: usize = 4;
+const DEEPEST_NESTING: usize = 32;
 /// A handler's entry state is widened once it has had to be analysed so often.
 const WIDEN_AFTER: usize = 3;
 /// What the main program has computed may be a pin or a length, and is not widened while it has so few values.
@@ -56,7 +56,7 @@ impl Run<'_> {
         if level > DEEPEST_NESTING {
             return Err(self.stuck(Obstacle::Handler));
         }
-        let interrupted = self.suspend(Footprints::new(event, level, entry_sp));
+        let interrupted = self.suspend(Footprints::new(event, level, self.nest(), entry_sp));
         self.generalise(earlier);
         let analyses = earlier.map_or(1, |earlier| earlier.analyses + 1);
         if let Some(inherited) = self.inherit_handler(event).filter(|_| level == 1) {

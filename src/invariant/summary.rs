@@ -3,9 +3,9 @@
 //! Invariant: a handler's own frame is no part of its summary, which can therefore serve for any SP unless it says not.
 
 use crate::chip::registers::SREG;
-use crate::chip::{CELL_COUNT, Cell, Event, Program, RAMEND};
+use crate::chip::{CELL_COUNT, Cell, Event, EventSet, Program, RAMEND};
 use crate::domain::Ternary;
-use crate::proof::{Handler, State};
+use crate::proof::{CHUNK_CELLS, Handler, State};
 use crate::sets::{SetId, Sets};
 use indexmap::{IndexMap, IndexSet};
 use rustc_hash::{FxBuildHasher, FxHashMap};
@@ -16,6 +16,8 @@ use std::sync::Arc;
 pub struct Sharing {
     touched: Vec<bool>,
     written: Vec<bool>,
+    /// A bit for each chunk of which a cell is touched.
+    chunks: u128,
     /// The most stack that a handler takes.
     pub deepest: u16,
 }
@@ -24,6 +26,8 @@ pub struct Sharing {
 pub struct Footprints {
     pub event: Event,
     pub level: usize,
+    /// The interrupts whose handlers are under way, this one among them.
+    pub nest: EventSet,
     /// SP before the interrupt.
     pub entry_sp: u16,
     pub reads: IndexSet<Cell, FxBuildHasher>,
@@ -45,8 +49,8 @@ pub struct Summary {
     pub analyses: usize,
 }
 
-/// A vector, a nesting level, and the look of the observed cells and the monitors.
-pub type Occasion = (Event, usize, Vec<Ternary>);
+/// A vector, how many and which handlers it cuts in on, and the look of the observed cells and the monitors.
+pub type Occasion = (Event, usize, EventSet, Vec<Ternary>);
 
 /// The summaries for each occasion, the latest last.
 pub type Summaries = FxHashMap<Occasion, Vec<Summary>>;
@@ -55,7 +59,7 @@ impl Default for Sharing {
     fn default() -> Self {
         // Any peripheral's register may enable an interrupt.
         let touched = (0..CELL_COUNT).map(|cell| Cell(cell as u16).is_peripheral()).collect();
-        Self { touched, written: vec![false; CELL_COUNT], deepest: 0 }
+        Self { touched, written: vec![false; CELL_COUNT], chunks: 0, deepest: 0 }
     }
 }
 
@@ -65,12 +69,19 @@ impl Sharing {
         self.touched[cell.index()]
     }
 
+    /// Whether a handler touches any cell in the chunk of one in RAM.
+    #[inline(always)]
+    pub fn is_near_touched(&self, cell: Cell) -> bool {
+        self.chunks >> (cell.index() / CHUNK_CELLS) & 1 == 1
+    }
+
     pub fn is_written(&self, cell: Cell) -> bool {
         self.written[cell.index()]
     }
 
     pub fn add(&mut self, handler: &Handler) {
         handler.cells().for_each(|cell| self.touched[cell.index()] = true);
+        handler.cells().for_each(|cell| self.chunks |= 1 << (cell.index() / CHUNK_CELLS));
         handler.writes.iter().for_each(|(cell, _)| self.written[cell.index()] = true);
         self.deepest = self.deepest.max(handler.depth);
     }
@@ -83,8 +94,9 @@ impl Exit {
 }
 
 impl Footprints {
-    pub fn new(event: Event, level: usize, entry_sp: u16) -> Self {
-        Self { event, level, entry_sp, reads: IndexSet::default(), writes: IndexMap::default(), depends_on_sp: false }
+    pub fn new(event: Event, level: usize, around: EventSet, entry_sp: u16) -> Self {
+        let (reads, writes) = Default::default();
+        Self { event, level, nest: around | event.into(), entry_sp, reads, writes, depends_on_sp: false }
     }
 
     pub fn note(&mut self, cell: Cell, written: Option<SetId>, sp: u16, uses_stack: bool, sets: &mut Sets) {

@@ -18,6 +18,7 @@ impl Run<'_> {
     pub fn stops_summarising(&mut self, event: Event) -> bool {
         if !self.m.follows_atoms {
             self.m.tracking.stop_summarising(event, self.m.program);
+            self.m.tracking.clues.interleaved.get_or_insert(event);
         }
         !self.m.follows_atoms
     }
@@ -46,6 +47,7 @@ impl Run<'_> {
 
     /// Gives interrupted code its context back, and code on another stack none.
     pub fn follow_switch(&mut self, instruction: Instruction, sp: u16) {
+        self.m.tracking.clues.has_tasks |= self.m.effects.changed_task;
         if instruction == Instruction::Reti {
             self.m.context = self.resumptions.get(&(self.m.pc, sp)).copied().unwrap_or(Context::OUTERMOST);
         } else if self.m.effects.changed_task {

@@ -8,8 +8,9 @@ use super::slot::Slot;
 use super::tracking::Tracked;
 use crate::chip::alu::AluOp;
 use crate::chip::registers::SREG;
-use crate::chip::{Cell, Instruction, Operand, Pc, Pointer, RAMEND};
+use crate::chip::{Cell, Instruction, Operand, Pc, Pointer, PointerMode, RAMEND};
 use crate::domain::{Ternary, Value};
+use crate::proof::NO_LINK;
 use crate::sets::{Abstract, SetId};
 
 /// The mask of the smallest ring that is worth filling at once.
@@ -25,6 +26,11 @@ impl SetMachine<'_> {
     #[inline]
     fn admits_key(&mut self, cell: Cell, tracked: Tracked, value: u8) -> bool {
         let place = (self.pc, self.context, cell.index() % 2);
+        if matches!(self.program.at(self.pc), Instruction::Lpm { .. })
+            && self.tracking.is_far_in_flash(self.pc, self.context)
+        {
+            return false;
+        }
         // The pages of its pointer tell the walks of a rolled loop apart.
         if self.tracking.is_rolled(self.pc, self.lineage) && self.moved_pointer().is_none_or(|low| cell != low.next()) {
             return false;
@@ -47,7 +53,11 @@ impl SetMachine<'_> {
         let is_wanted = tracked > Tracked::Steps
             || (tracked == Tracked::Steps && self.tracking.counts_steps(self.pc, set.single(), self.is_in_walk));
         let is_key = is_wanted && set.single().is_some_and(|value| self.admits_key(cell, tracked, value));
-        Slot::new(set, is_key, self.pc.word())
+        let is_page = cell.is_general_purpose() && cell.0 % 2 == 1 && self.program.at(self.pc).makes_word();
+        match is_page.then(|| self.tracking.page_tag(self.pc)).flatten() {
+            Some(tag) => Slot::new(set, true, tag),
+            None => Slot::new(set, is_key, self.pc.word()),
+        }
     }
 
     /// The slot for a value that this instruction has made or copied.
@@ -64,6 +74,7 @@ impl SetMachine<'_> {
             _ if !is_plain && (cell.is_core() || !is_observed) => set.into(),
             // The flags of a task that is not running say which way it goes on.
             _ if self.tracking.follows_handlers() && self.saves_flags() => Slot::whole(set),
+            _ if let Some(slot) = self.slot_in_text(cell, set, origin) => slot,
             Some((slot, from)) if slot.tag() != 0 && !is_observed && !self.is_starting_up() => {
                 let is_shared_address =
                     self.sharing.is_touched(from) && self.tracking.of(slot.tag()) == Tracked::Address;
@@ -87,6 +98,42 @@ impl SetMachine<'_> {
         }
     }
 
+    /// The slot for a byte that a scan reads, or for one that is stored where it may end a string.
+    #[inline]
+    fn slot_in_text(&mut self, cell: Cell, set: SetId, origin: Option<(Slot, Cell)>) -> Option<Slot> {
+        let (copied, from) = origin?;
+        let is_undecided = |m: &Self, set: SetId| set.single().is_none() && m.sets.members(set).contains(0);
+        if from.is_sram() && self.tracking.texts.is_scan(self.pc) && !self.follows_atoms {
+            if let Instruction::Ld { pointer, .. } = self.program.at(self.pc)
+                && is_undecided(self, set)
+            {
+                let moved = self.moved_pointer().map_or(0, |_| self.pc.word());
+                self.tracking.texts.note_scanned(from, [self.tag(pointer.low()), moved]);
+            }
+            let tag = self.tracking.data_tag(self.pc);
+            return (!self.tracking.texts.is_open && !set.is_symbol()).then(|| Slot::new(set, false, tag));
+        }
+        let is_store = matches!(self.program.at(self.pc), Instruction::St { .. }) && !self.is_starting_up();
+        let is_end = set == 0.into() || (is_undecided(self, set) && self.tracking.is_scanned(copied.tag()));
+        if !(is_store && is_end && self.tracking.texts.may_end(cell, cell.0 > self.sp())) {
+            return None;
+        }
+        // A zero in the midst of a string only cuts it short.
+        let is_inside = self.set_of(cell).single().is_none() && !self.members(cell).contains(0);
+        let is_step_back = matches!(self.program.at(self.pc), Instruction::St { mode: PointerMode::PreDecrement, .. });
+        if set == 0.into() && (is_inside || (is_step_back && self.tracking.texts.is_position(self.pc.word()))) {
+            return Some(set.into());
+        }
+        // The test that follows is to tell of the copy, and not of the original.
+        from.is_general_purpose().then(|| self.memory.links[from.index()] = NO_LINK);
+        let tag = self.tracking.end_tag(self.pc, self.lineage);
+        let state = self.memory.save();
+        for (earlier, slot) in self.memory.keys(&state).into_iter().filter(|(_, slot)| slot.tag() == tag) {
+            self.memory.revise(earlier, slot.with_key(false));
+        }
+        Some(Slot::new(set, true, tag))
+    }
+
     #[inline]
     fn note_copy(&mut self, slot: Slot, from: Cell, to: Cell) {
         match self.program.at(self.pc) {
@@ -107,6 +154,7 @@ impl SetMachine<'_> {
             let is_private = !self.sharing.is_touched(cell) && !self.is_monitored(cell) && !self.follows_atoms;
             // What is on the heap and the stack is mostly stale.
             if (cell.is_sram() && cell.0 >= self.program.stack_limit)
+                || self.tracking.is_end(slot.tag())
                 || (is_private && self.tracking.uses.is_stale(self.program, self.pc, cell))
             {
                 self.memory.revise(cell, slot.with_key(false));

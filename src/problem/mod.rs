@@ -4,12 +4,14 @@
 //! time or threads.
 
 mod observed;
+mod obstacle;
 mod script;
 
 pub use observed::Observed;
+pub use obstacle::{Blame, CallPath, Hinges, Obstacle, Vagueness};
 pub use script::{Answer, Count, Drift, Repeat, Scheduled, Script, Site, Skip, Source};
 
-use crate::chip::{Cell, Event, Pc, Program, Unmodelled};
+use crate::chip::{Cell, Pc, Program};
 use crate::code::Stretch;
 use crate::deadline::{Deadline, OutOfTime};
 use crate::domain::{CELLS, Ternary};
@@ -18,9 +20,6 @@ use crate::spec::Atoms;
 use crate::threads::Threads;
 
 pub type GoalId = usize;
-
-/// Where a few loops can be left.
-pub type Hinges = [Option<Pc>; 3];
 
 #[derive(Clone, Copy)]
 pub struct Problem<'p> {
@@ -138,70 +137,6 @@ pub struct Effort {
     pub states: u64,
     pub transitions: u64,
     pub refinements: u64,
-}
-
-/// Where an engine is stuck.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Obstacle {
-    Unmodelled(Unmodelled, Pc),
-    /// A violation seems possible here, or an address is too vague to go on with.
-    Imprecise(Pc),
-    /// The pointer or the target of a jump that is used here is too vague, and this is what it is made from.
-    Vague(Pc, Vagueness),
-    /// A loop with a test here could not be shown to end.
-    Endless(Pc),
-    /// The goal holds if the loops end that can be left here.
-    Hinges(Hinges),
-    /// An interrupt handler switches stacks, or handlers nest too deeply.
-    Handler(Pc),
-    /// The states multiply here, most of all by the values of this cell.
-    Explosion(Pc, Option<Cell>),
-    /// An engine without time has found this verdict, and it could not be carried over.
-    Untimed(bool),
-    /// A bound on time is missing, or is too weak.
-    Unbounded(Blame),
-    /// `within` or `during` stands where no engine can take it.
-    Shape,
-    Memory,
-    /// A term is too large for 128 bits.
-    Overflow,
-    /// The two model checkers disagree, a path of the graph is not one of the chip, or a proof has been rejected.
-    Internal,
-}
-
-/// Why there is no good bound on a time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Blame {
-    Loop(Pc),
-    /// A run may fail a check here, or start afresh.
-    Fault(Pc),
-    /// Nothing limits how often this interrupt comes.
-    Unpaced(Event),
-    /// The loops have too many rounds to be counted.
-    Size,
-    /// The watchdog may reset the chip.
-    Watchdog,
-    /// The condition is about a register or the stack, which handlers have their own of.
-    Unseen,
-    /// The best bound that has been proved, in ticks, from above if it is true.
-    Weak(u64, bool),
-    OutOfTime,
-}
-
-impl From<OutOfTime> for Blame {
-    fn from(_: OutOfTime) -> Self {
-        Self::OutOfTime
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Vagueness {
-    /// A variable or a peripheral's register, with the instruction that loads it.
-    Cell(Cell, Pc),
-    /// The result of a loop of arithmetic here, such as a division.
-    Arithmetic(Pc),
-    /// It is advanced here in a loop, and no end has been found.
-    Walk(Pc),
 }
 
 pub trait Engine: Send {

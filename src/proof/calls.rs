@@ -22,7 +22,7 @@ impl<'c> Checker<'c> {
             leap.calls.iter().find(|call| self.can_enter(call)).ok_or(self.rejection(Rejection::Unsummarised))?;
         // A leap that takes no step would prove whatever follows it.
         self.require(!call.exits.contains(&0), Rejection::MalformedEdge)?;
-        self.called.insert(Arc::as_ptr(call), call);
+        self.called.insert(Arc::as_ptr(call).addr(), call);
         self.m.footprint.add(&call.footprint);
         if call.exits.is_empty() {
             return Ok(false);

@@ -7,7 +7,7 @@ use super::handlers::Reliance;
 use super::machine::Rerun;
 use super::memory::Content;
 use super::walk::Onlooker;
-use super::{Body, Call, Handler, Hint, Node, Proof};
+use super::{Body, Call, Hint, Node, Proof};
 use crate::chip::hidden::{ASLEEP, SPARE, STOP};
 use crate::chip::registers::{I, WDE};
 use crate::chip::{self, CELL_COUNT, Cell, Check, Machine, Pc, RAMEND, Step, Stop};
@@ -51,19 +51,14 @@ pub(super) struct Checker<'c> {
     pub observed: Observed,
     pub m: Rerun<'c>,
     /// The summaries that have been relied on, by their addresses.
-    pub relied_on: IndexMap<*const Handler, Reliance<'c>, FxBuildHasher>,
-    pub called: IndexMap<*const Call, &'c Call, FxBuildHasher>,
+    pub relied_on: IndexMap<usize, Reliance<'c>, FxBuildHasher>,
+    pub called: IndexMap<usize, &'c Call, FxBuildHasher>,
     pub lowest_sp: u16,
     /// A handler has been followed without a summary.
     pub has_cut_in: bool,
-    may_overflow: bool,
-    has_watchdog: bool,
+    pub may_overflow: bool,
+    pub has_watchdog: bool,
     steps: usize,
-}
-
-/// Returns the most bytes that the stack can hold, unless it may overflow.
-pub fn check(problem: &Problem, proof: &Proof, sets: &mut Sets, arithmetic: &mut Arithmetic) -> Checked<Option<u16>> {
-    Checker::new(problem, proof, sets, arithmetic).check_all()
 }
 
 impl<'c> Checker<'c> {
@@ -83,35 +78,22 @@ impl<'c> Checker<'c> {
         }
     }
 
-    fn check_all(&mut self) -> Checked<Option<u16>> {
+    pub fn check_power_on(&mut self) -> Checked {
         self.require(self.proof.monitors.len() <= SPARE.len(), Rejection::Violation)?;
         let problem = self.problem;
         self.fill(|cell| problem.first_value(cell));
         self.m.pc = problem.first_pc();
         self.observe()?;
-        self.lands_in(&self.proof.main.nodes, &self.proof.main.entries[..self.proof.main.entries.len().min(1)])?;
-        self.check_body(&self.proof.main)?;
-        let mut checked = 0;
-        while let Some((_, &call)) = self.called.get_index(checked) {
-            self.check_call(call)?;
-            checked += 1;
-        }
-        let depth = RAMEND.saturating_sub(self.lowest_sp);
-        // A handler may rely on further ones. That is no circle, since each returns before the one around it.
-        let mut checked = 0;
-        while let Some((_, &Reliance { handler, .. })) = self.relied_on.get_index(checked) {
-            self.check_handler(handler)?;
-            checked += 1;
-        }
-        if self.has_watchdog {
-            self.m.licence = None;
-            self.fill(|cell| Ternary::new(0, !cell.register().map_or(0, |register| register.reserved)));
-            self.for_each_outcome(|this| {
-                chip::watchdog_reset(&mut this.m, problem.program);
-                this.arrive(&this.proof.main)
-            })?;
-        }
-        Ok((!self.may_overflow).then_some(depth))
+        self.lands_in(&self.proof.main.nodes, &self.proof.main.entries[..self.proof.main.entries.len().min(1)])
+    }
+
+    pub fn check_watchdog_reset(&mut self) -> Checked {
+        self.m.licence = None;
+        self.fill(|cell| Ternary::new(0, !cell.register().map_or(0, |register| register.reserved)));
+        self.for_each_outcome(|this| {
+            chip::watchdog_reset(&mut this.m, this.problem.program);
+            this.arrive(&this.proof.main)
+        })
     }
 
     pub fn rejection(&self, why: Rejection) -> Failure {

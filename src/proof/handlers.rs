@@ -91,8 +91,10 @@ impl<'c> Checker<'c> {
         let (sp, mut is_seen, mut summarised) = (self.sp()?, false, EventSet::NONE);
         let depth = handlers.iter().map(|handler| handler.depth).max().unwrap_or(0);
         for handler in handlers {
-            let reliance =
-                self.relied_on.entry(Arc::as_ptr(handler)).or_insert_with(|| Reliance::new(handler, &self.observed));
+            let reliance = self
+                .relied_on
+                .entry(Arc::as_ptr(handler).addr())
+                .or_insert_with(|| Reliance::new(handler, &self.observed));
             self.m.memory.ties.forget_all(|cell| reliance.written.contains(cell.index()));
             reliance.for_each(WRITES, &mut self.m, |m, cell, set| {
                 m.touch(cell, Some(set));
@@ -146,7 +148,7 @@ impl<'c> Checker<'c> {
     }
 
     fn rely_on(&mut self, handler: &Arc<Handler>, sp: u16) -> Checked {
-        let (reliance, m) = (&mut self.relied_on[&Arc::as_ptr(handler)], &mut self.m);
+        let (reliance, m) = (&mut self.relied_on[&Arc::as_ptr(handler).addr()], &mut self.m);
         let mut is_good = !m.may_be_set(SPL_WRITTEN) && !m.may_be_set(SPH_WRITTEN) && reliance.fits(sp, m.program);
         reliance.for_each(READS, m, |m, cell, set| {
             m.touch(cell, None);

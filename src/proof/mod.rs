@@ -9,6 +9,7 @@ mod certificate;
 mod check;
 mod footprint;
 mod handlers;
+mod lanes;
 mod machine;
 mod memory;
 mod walk;
@@ -16,7 +17,8 @@ mod walk;
 pub use certificate::{
     Body, CHUNK_CELLS, CHUNKS, Call, Edge, Handler, Handlers, Hint, Leap, NO_LINK, Node, Proof, State,
 };
-pub use check::{Failure, Rejection, check};
+pub use check::{Failure, Rejection};
 pub use footprint::Footprint;
+pub use lanes::check;
 pub use machine::Rerun;
 pub use walk::Walk;

@@ -34,7 +34,7 @@ pub struct Outcome {
     pub result: SetId,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Arithmetic {
     known: FxHashMap<Operation, Range<usize>>,
     outcomes: Vec<Outcome>,

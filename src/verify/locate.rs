@@ -113,6 +113,15 @@ pub fn data_name(image: &Image, cell: Cell) -> String {
     }
 }
 
+/// The same, but with the members and indices that lead to the cell, as far as the image has types.
+pub fn source_name(image: &Image, cell: Cell) -> String {
+    let typed = image.symbols.data_at(cell.0).filter(|_| cell.is_sram()).and_then(|symbol| {
+        let variable = image.debug.variable_at(symbol.address).filter(|variable| !variable.is_transformed)?;
+        Some(symbol.name.clone() + &image.debug.path_to(variable.of, cell.0 - symbol.address)?)
+    });
+    typed.unwrap_or_else(|| data_name(image, cell))
+}
+
 pub fn room_name(image: &Image, room: Room) -> String {
     let variable = image.symbols.data_at(room.floor).map(|symbol| format!("`{}`", symbol.name));
     variable.unwrap_or_else(|| format!("the block at {:#06x}", room.floor))

@@ -18,21 +18,24 @@ use indexmap::IndexMap;
 /// In nanoseconds. Small programs are decided within the first turn.
 const FIRST_BUDGET: u64 = 4_000_000;
 /// From here on the engines take their turns at the same time: starting threads no longer shows.
-const PARALLEL_BUDGET: u64 = 16_000_000;
+const PARALLEL_BUDGET: u64 = 8_000_000;
 /// How long a simulator may search a program of which a refiner has seen all that the model knows.
 const LAST_SEARCH: u64 = 100_000_000;
 /// How long a failure waits for a trace.
 const PATIENCE: u64 = 500_000_000;
-/// Ties cost much, and most programs are proved without them in less.
-const TYING_DELAY: u64 = 60_000_000;
+/// Ties and readings cost much, and most programs are proved without them in less.
+const LATE_START: u64 = 60_000_000;
 /// An engine that has decided everything waits no longer than this for the others.
-const LARGEST_BUDGET: u64 = 128_000_000;
+const LARGEST_BUDGET: u64 = 32_000_000;
+/// A search that has taken so long is one of a large program.
+const LONG_SEARCH: u64 = 250_000_000;
 
 pub struct Portfolio<'p> {
     problem: &'p Problem<'p>,
     refiners: Vec<RefinementEngine<'p>>,
     prover: Option<Prover<'p>>,
     tying: Option<Prover<'p>>,
+    reading: Option<Prover<'p>>,
     temporal: Option<Prover<'p>>,
     pub simulator: Option<Simulator<'p>>,
     refuter: Option<Refuter<'p>>,
@@ -68,14 +71,16 @@ impl<'p> Portfolio<'p> {
             |counts_steps| problem.goals.iter().any(|goal| problem.formulas.counts_steps(goal.formula) == counts_steps);
         let refiners = if has_goal(false) && has_goal(true) { 2 } else { 1 };
         // In eighths of the memory: the provers have two, the simulator keeps to one, and one is left for all else. The
-        // graph of merged states takes its one from the refiners. A program that fills the prover's share is far beyond
-        // the refiners, so it may have theirs if it can decide all goals.
+        // graph of merged states takes its one from the refiners, and the readings half of one. A program that fills
+        // the prover's share is far beyond the refiners, so it may have theirs if it can decide all goals.
         let has_temporal = problem.goals.iter().any(|goal| goal.safety.is_none());
-        let share = problem.max_bytes / 8 * if is_auto { 4 - usize::from(has_temporal) } else { 7 } / refiners;
+        let sixteenth = problem.max_bytes / 16;
+        let reading = Prover::new(problem, sixteenth).reading(LATE_START).filter(|_| is_auto);
+        let taken = 2 * usize::from(has_temporal) + usize::from(reading.is_some());
+        let share = sixteenth * if is_auto { 8 - taken } else { 14 } / refiners;
         // With a clock, the timekeeper takes most of theirs.
         let share = if is_auto && problem.is_running.is_some() { share / 8 } else { share };
         let reserve = if has_temporal { 0 } else { share };
-        let sixteenth = problem.max_bytes / 16;
         // The refuter needs its share only for temporal goals.
         let for_ties = if has_temporal { sixteenth } else { 2 * sixteenth };
         let refiner =
@@ -84,7 +89,8 @@ impl<'p> Portfolio<'p> {
             problem,
             refiners: vec![refiner(false), refiner(true)],
             prover: is_auto.then(|| Prover::new(problem, 3 * sixteenth).with_reserve(reserve)),
-            tying: is_auto.then(|| Prover::new(problem, for_ties).tying(TYING_DELAY)),
+            tying: is_auto.then(|| Prover::new(problem, for_ties).tying(LATE_START)),
+            reading,
             temporal: is_auto.then(|| Prover::temporal(problem, problem.max_bytes / 8)),
             simulator: is_auto.then(|| Simulator::new(problem, measures_stack)),
             refuter: is_auto.then(|| Refuter::new(problem, Prover::boxed, sixteenth)),
@@ -98,11 +104,11 @@ impl<'p> Portfolio<'p> {
     }
 
     fn provers(&self) -> impl Iterator<Item = &Prover<'p>> {
-        self.prover.iter().chain(&self.tying)
+        self.prover.iter().chain(&self.tying).chain(&self.reading)
     }
 
     pub fn dismiss_provers(&mut self) {
-        (self.prover, self.tying) = (None, None);
+        (self.prover, self.tying, self.reading) = (None, None, None);
     }
 
     /// A depth that no run exceeds, if one has been proved.
@@ -123,7 +129,7 @@ impl<'p> Portfolio<'p> {
     fn engines_mut(&mut self) -> impl Iterator<Item = &mut dyn Engine> {
         let refiners = self.refiners.iter_mut().map(|engine| engine as &mut dyn Engine);
         refiners
-            .chain(self.prover.iter_mut().chain(&mut self.tying).map(|engine| engine as _))
+            .chain(self.prover.iter_mut().chain(&mut self.tying).chain(&mut self.reading).map(|engine| engine as _))
             .chain(self.temporal.iter_mut().map(|engine| engine as _))
             .chain(self.simulator.iter_mut().map(|engine| engine as _))
             .chain(self.refuter.iter_mut().map(|engine| engine as _))
@@ -149,20 +155,28 @@ impl<'p> Portfolio<'p> {
             (self.spent, self.budget) = (self.spent + budget, (2 * budget).min(LARGEST_BUDGET));
         }
         let is_proving = |prover: &Prover| prover.can_advance(&plain);
-        // On a large program the prover's turn takes many times its budget, while the other core would be idle.
-        let has_idle_core = self.prover.as_ref().is_some_and(is_proving);
-        // Where all provers have given up, the likeliest answer is a run.
-        if budget == LARGEST_BUDGET && (has_idle_core || !self.provers().any(is_proving)) {
+        // The provers' work counts for less, so the simulator would get little of the time beside them. Where all have
+        // given up, the likeliest answer is a run.
+        let is_outweighed = self.prover.as_ref().is_some_and(is_proving);
+        if self.spent > LONG_SEARCH && (is_outweighed || !self.provers().any(is_proving)) {
             self.simulator.iter_mut().for_each(|simulator| simulator.grant(budget));
         }
-        let (problem, threads, had_reserve) = (self.problem, self.problem.threads, self.has_reserve());
+        if self.prover.as_ref().is_some_and(|prover| prover.has_met_long_walk) {
+            self.tying.iter_mut().for_each(Prover::hasten);
+        }
+        let (problem, had_reserve, first_prover) = (self.problem, self.has_reserve(), self.refiners.len());
         let turns = self
             .engines_mut()
             .enumerate()
             .filter(|(index, engine)| (is_parallel || *index == next) && engine.can_advance(open_to(&**engine)));
-        let mut engines: Vec<&mut dyn Engine> = turns.map(|(_, engine)| engine).collect();
+        let mut turns: Vec<(usize, &mut dyn Engine)> = turns.collect();
+        // Its turn is the longest, and the likeliest to be the last.
+        turns.sort_by_key(|&(index, _)| index != first_prover);
         // Even a lone engine moves into the pool, from where it hands out work without waking a thread and sleeping.
-        let outcomes = threads.map(&mut engines, is_parallel, |engine| engine.advance(open_to(&**engine), budget));
+        let outcomes =
+            problem.threads.map(&mut turns, is_parallel, |(_, engine)| engine.advance(open_to(&**engine), budget));
+        turns.sort_by_key(|&(index, _)| index);
+        let mut engines: Vec<&mut dyn Engine> = turns.into_iter().map(|(_, engine)| engine).collect();
         let (in_time, mut untimed) = (outcomes.into_iter().collect(), Vec::new());
         let mut decisions = collect(problem, &mut engines, &mut untimed);
         self.untimed.append(&mut untimed);
@@ -240,7 +254,8 @@ impl<'p> Portfolio<'p> {
             untimed.map(|known| Obstacle::Untimed(known.finding.holds)),
         ];
         let heeded = self.engines().filter(|engine| engine.keeps_time() || (!own.is_timed && untimed.is_none()));
-        of_time.into_iter().flatten().chain(heeded.filter_map(|engine| engine.obstacle(goal))).collect()
+        let burden = self.prover.as_ref().filter(|_| untimed.is_none()).and_then(|prover| prover.burden(goal));
+        of_time.into_iter().flatten().chain(heeded.filter_map(|engine| engine.obstacle(goal))).chain(burden).collect()
     }
 }
 

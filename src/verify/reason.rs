@@ -2,11 +2,12 @@
 //!
 //! Invariant: it states what the engines have seen, and never guesses which way the verdict would go.
 
-use super::locate::{data_name, locate};
+use super::locate::{Location, locate, locate_for_user, source_name};
 use super::{End, Settings};
+use crate::chip::registers::{ADCH, ADCL};
 use crate::chip::{Clock, Pc};
 use crate::image::Image;
-use crate::problem::{Blame, Effort, Obstacle, Vagueness};
+use crate::problem::{Blame, CallPath, Effort, Obstacle, Vagueness};
 use crate::spec::PACED;
 use indexmap::IndexSet;
 
@@ -14,6 +15,9 @@ pub const INTERNAL: &str =
     "internal error: two engines disagree, or a trace does not replay; please report this with the image";
 
 pub const AFTER_FAULT: &str = "the search ended early because another check fails; mend that one first";
+
+/// What a user can do about trouble in a library.
+const AGAINST_A_CALL: &str = "bounding what goes into that call, or a build without it to verify the rest";
 
 pub(super) fn explain(
     image: &Image,
@@ -38,16 +42,18 @@ pub(super) fn explain(
         }
         End::NothingLeft => (Vec::new(), Vec::new()),
     };
-    // Where a loop or a pointer is to blame, it is no news that unmerged states multiply, mostly in a timer's handler.
-    let has_culprit = obstacles.iter().any(|obstacle| matches!(obstacle, Obstacle::Endless(_) | Obstacle::Vague(..)));
+    // Where a prover has a culprit, it is no news that unmerged states multiply, mostly in a timer's handler.
+    let has_culprit = obstacles.iter().any(|obstacle| {
+        use Obstacle::{Crowd, Endless, Imprecise, Interleaving, Vague};
+        matches!(obstacle, Endless(_) | Imprecise(_) | Vague(..) | Interleaving(..) | Crowd(..))
+    });
     obstacles.retain(|obstacle| !has_culprit || !matches!(obstacle, Obstacle::Explosion(..)));
     obstacles.dedup();
     for (trouble, remedy) in obstacles.into_iter().map(|obstacle| describe(image, clock, obstacle)) {
         troubles.push(trouble);
-        advice.extend(remedy);
+        advice.extend(remedy.filter(|remedy| !advice.contains(remedy)));
     }
     advice.extend(settings.strategy.map(|_| "--strategy auto"));
-    advice.dedup();
     troubles.join("; ") + &if advice.is_empty() { String::new() } else { format!(". Try {}", advice.join(", or ")) }
 }
 
@@ -75,31 +81,82 @@ fn describe(image: &Image, clock: Option<&Clock>, obstacle: Obstacle) -> (String
         Obstacle::Overflow => {
             ("a term does not fit in 128 bits, or shifts by a negative number".to_owned(), Some("a smaller shift"))
         }
-        Obstacle::Imprecise(pc) => (
-            format!("a violation {} could be neither ruled out nor reproduced", locate(image, pc)),
-            Some("an explicit range check on the index, pointer or value that is used there"),
+        Obstacle::Imprecise(path) => (
+            format!("a violation {} could be neither ruled out nor reproduced", place(image, path)),
+            Some(match users_call(image, path) {
+                Some(_) => "checking the lengths and pointers that go into that call",
+                None => "an explicit range check on the index, pointer or value that is used there",
+            }),
         ),
-        Obstacle::Vague(pc, vagueness) => {
+        Obstacle::Vague(path, vagueness) => {
             let (cause, remedy) = vague(image, vagueness);
-            (format!("the address that is used {} could not be bounded: {cause}", locate(image, pc)), Some(remedy))
+            let remedy = users_call(image, path).map_or(remedy, |_| AGAINST_A_CALL);
+            (format!("the address that is used {} could not be bounded: {cause}", place(image, path)), Some(remedy))
         }
         Obstacle::Endless(pc) => (
             format!("the loop {} could not be shown to end", locate(image, pc)),
             Some("a counter that bounds that loop, or naming it in `ends` under `[assume]`"),
         ),
         Obstacle::Hinges(exits) => (hinges(image, exits.into_iter().flatten().collect()), None),
-        Obstacle::Handler(pc) => (
-            format!("a handler nests deeply or changes stacks {}", locate(image, pc)),
+        Obstacle::Handler(path) => (
+            format!("a handler nests deeply or changes stacks {}", place(image, path)),
             Some("keeping interrupts disabled in handlers"),
+        ),
+        Obstacle::Interleaving(event, true) => (
+            format!("the places of the tasks multiply, since ISR({}_vect) can come between any two steps", event.name()),
+            Some("a build for each task, in which main calls its function"),
+        ),
+        Obstacle::Interleaving(event, false) => (
+            format!(
+                "ISR({}_vect) may be interrupted by itself or leave its stack, so it is followed from every place",
+                event.name()
+            ),
+            Some("keeping its own interrupt switched off until it returns"),
         ),
         Obstacle::Explosion(pc, cell) => {
             // A byte of the stack has no name that the user could act on.
             let cell = cell.filter(|cell| image.symbols.end_of_data().is_none_or(|end| cell.0 < end));
-            let variable = cell.map(|cell| format!(", most of all with the values of `{}`", data_name(image, cell)));
-            let trouble = format!("the states multiply {}{}", locate(image, pc), variable.unwrap_or_default());
-            (trouble, Some("a build with smaller buffers and narrower counters"))
+            crowd(image, pc.into(), cell.map(|cell| Vagueness::Cell(cell, pc)))
         }
+        Obstacle::Crowd(path, cause) => crowd(image, path, cause),
     }
+}
+
+/// The user's call that has led to an instruction which is not the user's own, or else the nearest that has a line.
+fn users_call(image: &Image, path: CallPath) -> Option<Location> {
+    let own = locate(image, path.pc());
+    let users = path.0.into_iter().find_map(|pc| locate_for_user(image, pc));
+    let with_line = || path.0.into_iter().map(|pc| locate(image, pc)).find(|call| call.source.is_some());
+    users.or_else(with_line).filter(|call| *call != own)
+}
+
+fn place(image: &Image, path: CallPath) -> String {
+    let call = users_call(image, path).map(|call| format!(" (by way of the call {call})"));
+    format!("{}{}", locate(image, path.pc()), call.unwrap_or_default())
+}
+
+fn crowd(image: &Image, path: CallPath, cause: Option<Vagueness>) -> (String, Option<&'static str>) {
+    let (cause, remedy) = match cause {
+        Some(Vagueness::Cell(cell, _)) => (
+            format!(", most of all with the values of `{}`", source_name(image, cell)),
+            match cell {
+                ADCL | ADCH => "a bound on `analog` under `[assume]`",
+                _ if cell.is_sram() => "a build in which that variable has fewer values",
+                _ => "a build that accepts fewer or shorter messages from there",
+            },
+        ),
+        Some(Vagueness::Arithmetic(pc)) => (
+            format!(", most of all with the results of the arithmetic {}", locate(image, pc)),
+            "narrower numbers in that calculation",
+        ),
+        Some(Vagueness::Walk(pc)) => (
+            format!(", most of all with the rounds of the loop {}", locate(image, pc)),
+            "a build in which that loop has fewer rounds",
+        ),
+        None => (String::new(), "a build with smaller buffers and narrower counters"),
+    };
+    let remedy = users_call(image, path).map_or(remedy, |_| AGAINST_A_CALL);
+    (format!("the states multiply {}{cause}", place(image, path)), Some(remedy))
 }
 
 pub fn unbounded(image: &Image, clock: Option<&Clock>, blame: Blame) -> String {
@@ -133,7 +190,7 @@ pub fn unbounded(image: &Image, clock: Option<&Clock>, blame: Blame) -> String {
 fn vague(image: &Image, vagueness: Vagueness) -> (String, &'static str) {
     match vagueness {
         Vagueness::Cell(cell, load) => (
-            format!("it is made from `{}`, which is read {}", data_name(image, cell), locate(image, load)),
+            format!("it is made from `{}`, which is read {}", source_name(image, cell), locate(image, load)),
             match cell.is_sram() {
                 true => "copying that variable into a local, and checking the range of the copy just before the use",
                 false => "checking the range of what is read, since the outside world can make it anything",

@@ -18,13 +18,15 @@ use std::sync::Arc;
 const MOST_STRAIGHT_STEPS: u64 = 30_000;
 /// The same for a run in a calm world or from the start of a function: enough for a few divisions.
 const MOST_EXACT_STEPS: usize = 4000;
+/// And for one with a reading: enough to format a few floats.
+const MOST_READING_STEPS: usize = 16_000;
 /// An instruction with more outcomes has used a wild pointer or return address.
 const MOST_OUTCOMES: usize = 4096;
 
 impl Analysis {
     /// Executes instructions from a stored state, which the machine has, until every way on is stored or has ended.
     pub(super) fn follow(&mut self, run: &mut Run, index: usize) -> Result<(), Abort> {
-        let Stored { node, in_force, is_entry, .. } = &mut self.table[index];
+        let Stored { node, in_force, is_entry, is_reading, .. } = &mut self.table[index];
         let mut edge = std::mem::take(&mut node.edge);
         if let Some(in_force) = in_force {
             run.in_force = in_force.clone();
@@ -32,12 +34,15 @@ impl Analysis {
             run.m.effects = Effects { changed_shared: true, ..Effects::default() };
             run.settle(node.pc)?;
         }
-        let is_entry = *is_entry;
+        let (is_entry, is_reading) = (*is_entry, *is_reading);
+        run.m.reading = None;
         if let Some(leap) = (is_entry && run.wants_summary()).then(|| self.leap(run, index)).flatten() {
             edge = leap;
         } else {
             let is_start = is_entry || (index == 0 && self.entry_sp.is_some());
-            self.run_edge(run, &mut edge, is_start)?;
+            let room = edge.steps.capacity();
+            self.run_edge(run, &mut edge, is_start, is_reading)?;
+            self.hints += if is_reading { edge.steps.capacity() - room } else { 0 };
         }
         self.table[index].node.edge = edge;
         Ok(())
@@ -125,6 +130,7 @@ impl Analysis {
         run: &mut Run,
         Edge { steps, successors, leap }: &mut Edge,
         starts_function: bool,
+        is_reading: bool,
     ) -> Result<(), Abort> {
         let (straight_until, mut in_force) = (run.steps + MOST_STRAIGHT_STEPS, run.in_force.clone());
         // With steady inputs most values are exact, and merging would only lose them.
@@ -159,7 +165,9 @@ impl Analysis {
                 let has_forked = run.m.odometer.has_forked();
                 run.m.is_straight &= !has_forked && run.m.pc != pc;
                 let is_exact = is_calm || run.m.sp() < exact_below;
-                let runs_on = run.m.is_straight || (is_exact && steps.len() < MOST_EXACT_STEPS);
+                let runs_on = run.m.is_straight
+                    || (is_exact && steps.len() < MOST_EXACT_STEPS)
+                    || (is_reading && steps.len() < MOST_READING_STEPS);
                 let runs_on =
                     runs_on && !(calls_function(run.m.program, pc) && (run.wants_summary() || run.splits_in_place()));
                 let stays = has_forked || run.has_changed_atom || self.is_exit(&run.m);

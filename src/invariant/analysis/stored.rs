@@ -37,6 +37,8 @@ pub struct Stored {
     pub is_queued: bool,
     /// A call has led here.
     pub is_entry: bool,
+    /// It has one value of a reading, and is followed without merging until it forks.
+    pub is_reading: bool,
 }
 
 impl Stored {
@@ -47,6 +49,7 @@ impl Stored {
             growths: Growths::default(),
             is_queued: false,
             is_entry: false,
+            is_reading: false,
         }
     }
 
@@ -81,10 +84,10 @@ impl Stored {
             self.in_force.take_if(|_| matters && merged != old);
             merged
         };
-        let is_private = |cell: Cell| observed.mask(cell) == 0 && !sharing.is_touched(cell);
         let manner = |cells: Range<u16>| {
             let are_variables = cells.start >= chip::SRAM_START && cells.end <= program.stack_limit;
-            (are_variables && cells.map(Cell).all(is_private)).then_some(widens)
+            let is_observed = || observed.cells.iter().any(|cell| cells.contains(&cell.0));
+            (are_variables && !sharing.is_near_touched(Cell(cells.start)) && !is_observed()).then_some(widens)
         };
         memory.join(&mut self.node.state, other, manner, merge)
     }

@@ -16,17 +16,17 @@ use fastrand::Rng;
 
 /// The first fixed point for some formulas, changed by `damage`, and what the checker says of it.
 fn checked(source: &str, formulas: &[&str], damage: impl FnOnce(&mut Proof)) -> Result<Option<u16>, Rejection> {
-    checked_with(false, source, formulas, damage)
+    checked_with(Method::Plain, source, formulas, damage)
 }
 
 fn checked_with(
-    ties: bool,
+    method: Method,
     source: &str,
     formulas: &[&str],
     damage: impl FnOnce(&mut Proof),
 ) -> Result<Option<u16>, Rejection> {
     with_problem(&assemble(source), formulas, |problem| {
-        let prover = Prover { ties, ..Prover::new(problem, usize::MAX) };
+        let prover = Prover { method, ..Prover::new(problem, usize::MAX) };
         let mut attempt = prover.attempt(None);
         while !matches!(prover.pursue(&mut attempt, 1 << 40), Ok(Pursuit::FixedPoint)) {
             assert!(attempt.run.watched.iter().any(|watched| watched.alarm.is_none()), "nothing is proved");
@@ -374,7 +374,7 @@ fn a_vague_address_is_blamed_on_what_it_is_made_from() {
             prover.obstacle(goal)
         })
     };
-    let vague = |access, vagueness| Some(Obstacle::Vague(Pc::new(access), vagueness));
+    let vague = |access, vagueness| Some(Obstacle::Vague(Pc::new(access).into(), vagueness));
     let input = Vagueness::Cell(PIND, Pc::new(1));
     assert_eq!(blamed("in r31, PIND; subi r31, 0xff; ldi r30, 0x00; st Z, r0"), vague(4, input));
     // The pointer at 0x110 is only the victim of the first store.
@@ -449,4 +449,61 @@ fn a_lesson_leaves_the_summaries_of_other_code_to_the_next_attempt() {
     );
     let steps = attempts(&source, &["AG !fault"]);
     assert!(steps.len() > 1 && 2 * steps[steps.len() - 1] < steps[0], "{steps:?}");
+}
+
+#[test]
+fn a_copy_stays_linked_to_a_variable_that_had_one_value_when_they_first_met() {
+    let source =
+        "sts 0x100, r1; round: lds r24, 0x100; sbic PINB, 0; rjmp @take; in r24, PIND; sts 0x100, r24; rjmp @round
+        take: and r24, r24; breq @round; lds r24, 0x100; and r24, r24; brne @round; sbi PORTB, 0; rjmp @round";
+    assert_eq!(attempts(&format!("eor r1, r1; {source}"), &["AG !PORTB.0"]).len(), 1);
+}
+
+#[test]
+fn a_wait_on_a_field_is_not_taken_for_a_scan_of_a_string() {
+    let scans = |body: &str| {
+        with_problem(&assemble(&format!("nop; top: {body}; end: rjmp @end")), &["AG !fault"], |problem| {
+            Prover::new(problem, usize::MAX).attempt(None).run.m.tracking.texts.is_scan(Pc::new(1))
+        })
+    };
+    assert!(
+        scans("ld r24, Z+; and r24, r24; brne @top")
+            && scans("ld r24, X; cpse r24, r1; rjmp @on; ret; on: adiw r26, 0x01; rjmp @top")
+    );
+    assert!(!scans("ld r24, X; and r24, r24; brne @top"));
+}
+
+#[test]
+fn damage_is_rejected_in_whichever_lane_it_lies() {
+    let source = format!(
+        "rjmp @main; .org 2; {} reti; main: sbi EIMSK, 0; sei
+        top: ldi r26, 0x00; ldi r27, 0x01; more: {} st X+, r0; cpi r27, 0x03; brne @more; rjmp @top",
+        "push r0; pop r0;",
+        "nop; ".repeat(100)
+    );
+    let mut nodes = 0;
+    let whole = checked(&source, &["AG !fault"], |proof| {
+        nodes = proof.main.nodes.len();
+        assert!(proof.main.nodes.iter().map(|node| node.edge.steps.len()).sum::<usize>() > 40_000);
+    });
+    assert_eq!(whole, Ok(Some(3)));
+    for node in (1..nodes).step_by(nodes / 9).chain([nodes - 1]) {
+        let damage = |proof: &mut Proof| proof.main.nodes[node].edge.successors.clear();
+        assert_eq!(checked(&source, &["AG !fault"], damage), Err(Rejection::Uncovered), "{node}");
+    }
+    let shallow = |proof: &mut Proof| each_handler(&mut proof.main, |handler| handler.depth -= 1);
+    assert_eq!(checked(&source, &["AG !fault"], shallow), Err(Rejection::Trespass));
+}
+
+#[test]
+fn a_handler_that_nests_without_end_is_named_as_the_burden() {
+    let image = assemble("rjmp @main; .org 2; sei; nop; nop; reti; main: sbi EIMSK, 0; sei; end: rjmp @end");
+    let burden = with_problem(&image, &["AG !fault"], |problem| {
+        let (mut prover, goal) = (Prover::new(problem, usize::MAX), problem.goals.len() - 1);
+        while prover.burden(goal).is_none() && prover.can_advance(&[goal]) {
+            prover.advance(&[goal], 1000).unwrap();
+        }
+        prover.burden(goal)
+    });
+    assert_eq!(burden, Some(Obstacle::Interleaving(crate::chip::Event::INT0, false)));
 }

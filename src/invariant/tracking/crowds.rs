@@ -4,7 +4,7 @@
 //! proved with every key is proved in the end.
 
 use super::{Tag, Tracked, Tracking};
-use crate::chip::{Cell, Pc};
+use crate::chip::{Cell, Pc, SRAM_START};
 use crate::invariant::slot::Slot;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use std::cmp::Reverse;
@@ -18,8 +18,13 @@ const ROOM_FOR_ADDRESSES: usize = 16;
 /// The factor by which the room grows, and by which a crowd is thinned.
 const GROWTH: usize = 8;
 
-/// A value's tag, and whether it is in a register. A buffer's bytes may be given up while the one in hand is kept.
-type Holding = (Tag, bool);
+/// A value's tag, and its register, or a cell that stands for all of RAM. So a buffer's bytes may be given up while the
+/// one in hand is kept.
+type Holding = (Tag, Cell);
+
+fn holding(cell: Cell, slot: Slot) -> Holding {
+    (slot.tag(), if cell.is_general_purpose() { cell } else { Cell(SRAM_START) })
+}
 
 pub struct Crowds {
     room: usize,
@@ -41,7 +46,7 @@ struct Column {
 
 impl Column {
     fn holdings(&self) -> impl Iterator<Item = Holding> {
-        self.keys.iter().flatten().map(|slot| (slot.tag(), self.cell.is_general_purpose()))
+        self.keys.iter().flatten().map(|&slot| holding(self.cell, slot))
     }
 
     /// Divides classes of states further.
@@ -63,7 +68,7 @@ impl Crowds {
     #[inline]
     pub fn forgone_at(&self, pc: Pc) -> Option<impl Fn(Cell, Slot) -> bool> {
         let forgone = self.forgone.get(&pc)?;
-        Some(|cell: Cell, slot: Slot| forgone.contains(&(slot.tag(), cell.is_general_purpose())))
+        Some(|cell: Cell, slot: Slot| forgone.contains(&holding(cell, slot)))
     }
 
     pub(super) fn forgone_among(&self, tags: &[Tag]) -> Vec<Tag> {
@@ -84,9 +89,9 @@ impl Crowds {
 }
 
 impl Tracking {
-    /// Gives up the keys that make a crowd of some states, each of which is given as its keys. Those that addresses are
-    /// made from have the first claim, and those that go in step with others cost nothing.
-    pub fn thin(&mut self, pc: Pc, states: &[Vec<(Cell, Slot)>]) {
+    /// Gives up the keys that make a crowd at an instruction, which is given with the calls that have led to it. Those
+    /// that addresses are made from have the first claim, and those that go in step with others cost nothing.
+    pub fn thin(&mut self, place: &[Pc], states: &[Vec<(Cell, Slot)>]) {
         let mut columns: BTreeMap<Cell, Column> = BTreeMap::new();
         for (row, keys) in states.iter().enumerate() {
             for &(cell, slot) in keys {
@@ -97,12 +102,15 @@ impl Tracking {
         let mut classes = vec![0; states.len()];
         // The pointers of a task that is not running multiply all that the others do.
         let spares_addresses = !self.follows_handlers() && 2 * states.len() < self.crowds.room * ROOM_FOR_ADDRESSES;
-        let is_fixed = |(tag, _): Holding| {
-            self.of(tag) < Tracked::Pointer
-                || self.crowds.needed.contains(&tag)
-                || (spares_addresses && !self.hunches.contains(&tag))
+        let (pc, walkers) = (place[0], self.walkers_at(place[0]));
+        let is_fixed = |(tag, cell): Holding| match tag {
+            _ if self.crowds.needed.contains(&tag) || self.is_page(tag) => true,
+            // A load takes a position address by address, so one that only waits for that may be vague.
+            _ if self.texts.is_position(tag) => walkers.contains(&cell) || self.is_under_way(tag, place),
+            _ => self.of(tag) < Tracked::Pointer || (spares_addresses && !self.hunches.contains(&tag)),
         };
         let is_sure = |column: &Column| column.holdings().any(|(tag, _)| !self.hunches.contains(&tag));
+        let is_position = |column: &Column| column.holdings().any(|(tag, _)| self.texts.is_position(tag));
         let (fixed, mut free): (Vec<Column>, Vec<Column>) =
             columns.into_values().partition(|column| column.holdings().all(is_fixed));
         free.sort_by_cached_key(|column| {
@@ -116,8 +124,10 @@ impl Tracking {
             let divided = column.divide(&classes);
             // One pointer may walk as far as it likes.
             let pair = column.cell.0 / 2;
-            let walks = column.cell.is_general_purpose() && is_sure(column) && *walker.get_or_insert(pair) == pair;
-            if walks || count(&divided) <= (self.crowds.room / GROWTH).max(count(&classes) * 3 / 2) {
+            let is_in_hand = column.cell.is_general_purpose() && is_sure(column) && !is_position(column);
+            let walks = is_in_hand && *walker.get_or_insert(pair) == pair;
+            let is_cheap = count(&divided) <= (self.crowds.room / GROWTH).max(count(&classes) * 3 / 2);
+            if walks || (is_cheap && !is_position(column)) {
                 classes = divided;
             } else {
                 forgone.extend(column.holdings().filter(|&holding| !is_fixed(holding)));

@@ -22,6 +22,7 @@ impl Tracking {
             || self.tie_strays()
             || self.keep_guards()
             || (self.track_address(others) | self.bound(tallies) | self.tie(self.stray_pointers()))
+            || self.end_texts(&self.cone(self.stray_pointers()))
             || self.learn_conditions(has_failed)
     }
 
@@ -83,6 +84,7 @@ impl Tracking {
         (self.follows_handlers() && self.track_flags(all.clone()))
             || self.learn_from_fault()
             || self.restore(&walks)
+            || self.end_texts(&walks)
             || self.split_routines(ends)
             || self.tie(walks.clone())
             || self.unroll(&walks)
@@ -90,6 +92,7 @@ impl Tracking {
             || alarms.iter().fold(false, |is_new, alarm| self.keep_apart_before(alarm[0]) | is_new)
             || [&observed, &near, &walks, &all].into_iter().any(|tags| self.track_cone(tags.clone(), |_, _| true))
             || self.split_routines([observed, near].concat())
+            || self.open_texts(&self.cone([walks, all].concat()))
             || self.follow_suspect(program)
             || self.make_room()
     }

@@ -11,11 +11,12 @@ mod progress;
 mod remedies;
 mod rolling;
 mod routines;
+mod texts;
 mod uses;
 
 use super::contexts::Context;
 use super::slot::{MOST_TAGS, Slot, Tag};
-use crate::chip::registers::SREG;
+use crate::chip::registers::{ADCH, ADCL, SREG};
 use crate::chip::{Cell, EventSet, Instruction, Pc, Program};
 use crate::code::flow::{Flow, Loop};
 use crate::domain::ByteSet;
@@ -30,6 +31,8 @@ pub use rolling::{Lineage, Tie};
 use routines::{LoopPart, adds_constant, is_count, is_step_count, makes_constant, routine_entries, routines};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use std::sync::Arc;
+pub use texts::LONGEST_TEXT;
+use texts::Texts;
 use uses::Uses;
 
 /// An instruction's results stop being tracked after so many values in one context. A 32-bit division counts to 33.
@@ -38,6 +41,8 @@ const MOST_COUNTS: usize = 40;
 const FEW_STEPS: u8 = 8;
 /// The cap for addresses: enough for the strings and buffers of small programs.
 const MOST_ADDRESSES: usize = 200;
+/// The same in pages for a walk through flash, whose low bytes may skip most of their values.
+const FLASH_PAGES: usize = 3;
 /// What has no more values may go to and fro, as the offset of a double buffer does, and is not widened.
 pub const TOGGLE: usize = 2;
 /// How often a state may grow before it is widened. Growth that is not its own doing mostly ends by itself.
@@ -70,12 +75,23 @@ pub type Alarm = Vec<Pc>;
 /// An instruction, its context, and whether it writes an even or an odd cell.
 type Place = (Pc, Context, usize);
 
+/// What a tag stands for at an instruction, other than its result.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Extra {
+    Merge(Cell),
+    /// What it loads or stores as it moves its pointer, or scans.
+    Data,
+    /// The zero that it ends a string with.
+    End(Lineage),
+    /// The high byte of the position in a string that it makes.
+    Page,
+}
+
 pub struct Tracking {
     flow: Arc<Flow>,
     /// For each tag. The first are the instructions' and the rest those of `extras`.
     tracked: Vec<Tracked>,
-    /// A merge in a cell, or the data that an instruction moves along with its pointer.
-    extras: IndexSet<(Pc, Option<Cell>), FxBuildHasher>,
+    extras: IndexSet<(Pc, Extra), FxBuildHasher>,
     /// Those that are tracked for what they decide, and not for an address that is made from them.
     hunches: FxHashSet<Tag>,
     pub crowds: Crowds,
@@ -110,12 +126,25 @@ pub struct Tracking {
     strays: FxHashSet<(Pc, Tag)>,
     pub clues: Clues,
     pub uses: Uses,
+    pub texts: Texts,
     /// The values that have made a step fork, and those that have been stored where an atom looks.
     forks: FxHashSet<(Pc, Tag)>,
     observed: FxHashSet<Tag>,
     seen: FxHashMap<Place, ByteSet>,
+    /// Each reading of the ADC is followed value by value, up to the next fork.
+    pub counts_readings: bool,
     pub progress: Progress,
     pub rolling: Rolling,
+}
+
+/// The places at which a byte of the ADC's result has just been loaded, each with its register.
+pub fn readings(program: &Program) -> impl Iterator<Item = (Pc, Cell)> {
+    program.locations().filter_map(|pc| match program.at(pc) {
+        Instruction::Lds { rd, address } if [ADCL, ADCH].contains(&Cell(address)) => {
+            Some((program.after(pc), Cell::r(rd)))
+        }
+        _ => None,
+    })
 }
 
 impl Tracking {
@@ -154,9 +183,11 @@ impl Tracking {
             rolling: Rolling::default(),
             clues: Clues::default(),
             uses: Uses::new(program),
+            texts: Texts::new(program, flow),
             forks: FxHashSet::default(),
             observed: FxHashSet::default(),
             seen: FxHashMap::default(),
+            counts_readings: false,
         }
     }
 
@@ -183,7 +214,11 @@ impl Tracking {
         self.of(pc.word())
     }
 
-    fn extra_tag(&mut self, what: (Pc, Option<Cell>)) -> Tag {
+    fn extra(&self, tag: Tag) -> Option<(Pc, Extra)> {
+        self.extras.get_index(usize::from(tag).checked_sub(self.unmerged.len())?).copied()
+    }
+
+    fn extra_tag(&mut self, what: (Pc, Extra)) -> Tag {
         if self.tracked.len() < MOST_TAGS && self.extras.insert(what) {
             self.tracked.push(Tracked::No);
         }
@@ -192,7 +227,7 @@ impl Tracking {
 
     /// The tag for what an instruction that moves its pointer loads or stores.
     pub fn data_tag(&mut self, pc: Pc) -> Tag {
-        self.extra_tag((pc, None))
+        self.extra_tag((pc, Extra::Data))
     }
 
     pub fn is_in_routine(&self, tag: Tag) -> bool {
@@ -218,6 +253,12 @@ impl Tracking {
     #[inline]
     pub fn split_at(&self, pc: Pc) -> Option<Cell> {
         self.split_loads.get(&pc).copied()
+    }
+
+    /// Has the ADC's readings taken value by value.
+    pub fn split_readings(&mut self, program: &Program) {
+        self.split_loads.extend(readings(program));
+        self.counts_readings = true;
     }
 
     pub fn splits_argument(&self, function: Pc) -> bool {
@@ -264,7 +305,7 @@ impl Tracking {
         if old.tag() != new.tag() {
             // A variable means the same everywhere, and a tag for each place would soon use them up.
             let is_variable = place.1.is_sram() && place.1.0 < self.stack_limit;
-            tag = self.extra_tag((if is_variable { Pc::RESET } else { place.0 }, Some(place.1)));
+            tag = self.extra_tag((if is_variable { Pc::RESET } else { place.0 }, Extra::Merge(place.1)));
             [old, new].into_iter().for_each(|slot| self.note_flow(tag, slot.tag()));
             [old, new].into_iter().for_each(|slot| self.note_limit(tag, self.limits[usize::from(slot.tag())]));
             self.inherit_tie(tag, [new.tag(), old.tag()]);
@@ -275,7 +316,10 @@ impl Tracking {
         let is_spared = self.follows_handlers() && members.count() <= MOST_COUNTS;
         // Each value that such a counter gains has all other tasks run again, so it gets those below its limit at once.
         let runs_ahead = is_spared && members.count() > 2 && members.max() < limit;
-        let set = match ((widens && !is_spared) || runs_ahead, is_needed) {
+        // Beyond its own values lies the end of the string.
+        let is_position =
+            self.texts.is_position(tag) && self.tie_of(tag) != Tie::Rolled && members.count() < LONGEST_TEXT;
+        let set = match ((widens && !is_spared && !is_position) || runs_ahead, is_needed) {
             (false, _) => joined,
             (true, true) if members.count() <= TOGGLE && self.tie_of(tag) != Tie::Rolled => joined,
             (true, _) if self.tie_of(tag) == Tie::Rolled => sets.intern(members.stretched(0..=u8::MAX)),
@@ -291,6 +335,17 @@ impl Tracking {
             (true, false) => SetId::ALL,
         };
         Slot::new(set, old.is_key(), tag)
+    }
+
+    /// Whether this attempt has followed a walk round by round until it met its cap.
+    pub fn has_long_walk(&self) -> bool {
+        !self.capped.is_empty()
+    }
+
+    /// Whether a walk through flash has gone on for so many pages that it has no end in sight.
+    pub fn is_far_in_flash(&self, pc: Pc, context: Context) -> bool {
+        let is_far = |pages: &ByteSet| pages.count() > FLASH_PAGES && !self.uncapped.contains(&pc.word());
+        context != Context::OUTERMOST && self.seen.get(&(pc, context, 1)).is_some_and(is_far)
     }
 
     /// Counts a result of an instruction, and says whether it is still within the cap.
@@ -313,6 +368,7 @@ impl Tracking {
     pub fn note_flow(&mut self, result: Tag, source: Tag) {
         if result != source && source != 0 && result != 0 {
             self.flows.note(result, source);
+            self.texts.note_flow(result, source);
         } else if result == source {
             self.rolling.recurring.grow_and_insert(result.into());
         }

@@ -74,8 +74,7 @@ impl Tracking {
 
     /// Notes that a value is treated otherwise from now on.
     pub(super) fn touch(&mut self, tag: Tag) {
-        let extra = usize::from(tag).checked_sub(self.unmerged.len()).and_then(|index| self.extras.get_index(index));
-        let place = extra.map_or(Pc::new(tag), |&(pc, _)| pc);
+        let place = self.extra(tag).map_or(Pc::new(tag), |(pc, _)| pc);
         self.progress.touched.iter_mut().for_each(|touched| touched.push(place));
     }
 

@@ -46,7 +46,7 @@ fn a_long_loop_costs_no_more_than_a_short_one_and_one_round_too_many_is_not_prov
 fn ties_that_do_not_follow_are_rejected() {
     let check = |change: &dyn Fn(&mut Node)| {
         let damage = |proof: &mut Proof| proof.main.nodes.iter_mut().for_each(change);
-        checked_with(true, &reader(600, 600), &[UNHARMED], damage).is_ok()
+        checked_with(Method::Ties, &reader(600, 600), &[UNHARMED], damage).is_ok()
     };
     let in_webs = |change: &dyn Fn(&mut Web)| {
         check(&|node| {
@@ -66,7 +66,7 @@ fn ties_that_do_not_follow_are_rejected() {
 #[test]
 fn malformed_ties_are_rejected_even_in_a_state_that_nothing_leads_to() {
     let check = |change: &dyn Fn(&mut Web)| {
-        checked_with(true, &reader(600, 600), &[UNHARMED], |proof| {
+        checked_with(Method::Ties, &reader(600, 600), &[UNHARMED], |proof| {
             let mut node = proof.main.nodes.iter().find(|node| !node.ties.is_empty()).unwrap().clone();
             let mut web = node.ties.web().cloned().unwrap();
             change(&mut web);
