@@ -41,7 +41,7 @@ fn trouble_in_a_library_is_told_by_the_users_call() {
 #[ignore = "needs avr-gcc"]
 fn a_vague_index_is_named_by_its_member() {
     let reason = reason(
-        "struct { uint8_t mode; struct { uint8_t flags; volatile uint16_t at; } ports[2]; } board;
+        "union { struct { uint8_t flags; volatile uint16_t at; } ports[2]; uint8_t mode; } board;
         volatile uint8_t table[8];
         volatile uint32_t seed = 1;
         int main(void) {

@@ -4,6 +4,7 @@
 
 use super::dictionary::Dictionary;
 use super::{Oracle, Plan};
+use crate::chip::registers::UDR0;
 use crate::chip::{Event, EventSet, Question, World};
 use crate::problem::{Answer, Scheduled, Script, Site, Source};
 use fastrand::Rng;
@@ -40,6 +41,8 @@ pub enum Pace {
     Random(u64),
     /// Only what is mostly bound to happen does, after exactly so many chances, and the inputs are as in the world.
     Calm(u64, World),
+    /// The same, but commands arrive on the serial line.
+    Talking(u64, World),
 }
 
 #[derive(Clone)]
@@ -86,6 +89,9 @@ const TASKS: EventSet = EventSet::of(&[
     Event::TIMER2_UPDATE,
 ]);
 
+/// All that happens while a program is talked to.
+const TALK: EventSet = EventSet(TICKS.0 | TASKS.0 | EventSet::of(&[Event::USART_RX]).0);
+
 impl Policy {
     pub fn new(dictionary: Arc<Dictionary>, script: Script) -> Self {
         Self {
@@ -130,7 +136,12 @@ impl Policy {
                 value: matches!(question, Question::Happened(event) if (TICKS | TASKS).contains(event)).into(),
                 patience: 0,
             },
-            (Pace::Calm(_, world), Source::Input(cell)) => Habit::Holds {
+            (Pace::Talking(..), Source::Question(question)) => Habit::Holds {
+                value: matches!(question, Question::Happened(event) if TALK.contains(event)).into(),
+                patience: 0,
+            },
+            (Pace::Talking(..), Source::Input(UDR0)) => Habit::Types(Vec::new()),
+            (Pace::Calm(_, world) | Pace::Talking(_, world), Source::Input(cell)) => Habit::Holds {
                 value: if world == World::High && World::holds_still(cell) { 0xFF } else { 0 },
                 patience: 0,
             },
@@ -176,6 +187,16 @@ fn line(rng: &mut Rng, dictionary: &Dictionary) -> Vec<u8> {
     line
 }
 
+/// A line of letters with numbers, such as `X12`, last byte first. A jump table leaves no constant for the dictionary.
+fn command(rng: &mut Rng) -> Vec<u8> {
+    let word = |rng: &mut Rng| {
+        let letter = if rng.u8(..4) == 0 { rng.lowercase() } else { rng.uppercase() };
+        format!("{letter}{}", rng.u8(..) >> rng.u8(..8))
+    };
+    let words: String = (0..1 + rng.u8(..3) / 2).map(|_| word(rng)).collect();
+    words.bytes().chain([b'\n']).rev().collect()
+}
+
 impl Oracle for Policy {
     fn answer(&mut self, site: Site, limit: u8) -> u8 {
         if !self.habits.contains_key(&site) {
@@ -191,7 +212,8 @@ impl Oracle for Policy {
             }
             Some(Habit::Types(rest)) => {
                 if rest.is_empty() {
-                    *rest = line(&mut self.rng, &self.dictionary);
+                    let is_command = matches!(self.pace, Pace::Talking(..)) && self.rng.u8(..4) != 0;
+                    *rest = if is_command { command(&mut self.rng) } else { line(&mut self.rng, &self.dictionary) };
                 }
                 rest.pop().unwrap_or_default()
             }
@@ -239,6 +261,7 @@ impl Oracle for Policy {
             Pace::Steady(gap) if self.dictionary.is_clocked => (options.iter().last(), gap),
             Pace::Steady(gap) => ((options & (TICKS | Event::USART_UDRE.into())).iter().last(), gap),
             Pace::Calm(gap, _) => (self.any_of(options & (TICKS | TASKS)), gap),
+            Pace::Talking(gap, _) => (self.any_of(options & TALK), gap),
             Pace::Random(gap) => {
                 let preferred = Some(interrupts & !self.shunned)
                     .filter(|events| !events.is_empty() && self.rng.u8(..EVENTS_PER_SHUNNED) != 0);

@@ -269,9 +269,13 @@ impl DebugInfo {
                     (id, offset) = (element, offset % size);
                 }
                 Type::Struct { .. } => {
-                    let before =
-                        self.members_of(id).into_iter().filter(|member| member.bit_offset / 8 <= offset.into());
-                    let member = before.max_by_key(|member| member.bit_offset)?;
+                    let holds_byte = |member: &Member| {
+                        let within = u32::from(offset).checked_sub(member.bit_offset / 8);
+                        // Pointers have no type of their own here.
+                        within.is_some_and(|within| self.size_of(member.of).is_none_or(|size| within < size.into()))
+                    };
+                    let member =
+                        self.members_of(id).into_iter().filter(holds_byte).max_by_key(|member| member.bit_offset)?;
                     path += &format!(".{}", member.name);
                     (id, offset) = (member.of, offset - (member.bit_offset / 8) as u16);
                 }

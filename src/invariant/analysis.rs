@@ -8,7 +8,6 @@ mod stored;
 
 use super::calls::Callee;
 use super::contexts::Context;
-use super::machine::SetMachine;
 use super::relations::project;
 use super::run::{Abort, Run};
 use super::summary::Exit;

@@ -23,6 +23,7 @@ use std::sync::Arc;
 
 /// How many handlers may interrupt one another.
 const DEEPEST_NESTING: usize = 32;
+const SUMMARIES_PER_WEIGHING: usize = 32;
 /// A handler's entry state is widened once it has had to be analysed so often.
 const WIDEN_AFTER: usize = 3;
 /// What the main program has computed may be a pin or a length, and is not widened while it has so few values.
@@ -55,6 +56,11 @@ impl Run<'_> {
         let (level, entry_sp) = (self.level() + 1, self.m.sp());
         if level > DEEPEST_NESTING {
             return Err(self.stuck(Obstacle::Handler));
+        }
+        // A whole nest is analysed without a pause, and has a summary for each set of its handlers.
+        let is_due = level > 1 && self.summarised.len() % SUMMARIES_PER_WEIGHING == SUMMARIES_PER_WEIGHING - 1;
+        if is_due && self.summary_bytes() + self.m.bytes() > self.problem.max_bytes / 8 {
+            return Err(Abort::Stuck(Obstacle::Memory, Vec::new()));
         }
         let interrupted = self.suspend(Footprints::new(event, level, self.nest(), entry_sp));
         self.generalise(earlier);

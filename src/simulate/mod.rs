@@ -14,7 +14,7 @@ mod voyage;
 
 pub use patrols::Sighting;
 
-use crate::chip::registers::{I, SPH, SPL};
+use crate::chip::registers::{I, RXEN0, SPH, SPL};
 use crate::chip::{Cell, Machine, Pc, Stop, World};
 use crate::concrete::{Core, Dictionary, Pace, Policy, Stops, Watcher, is_between_halves};
 use crate::deadline::OutOfTime;
@@ -56,6 +56,10 @@ const LONGEST_IDLE_CYCLE: u64 = 2_000;
 /// Two marathons have all inputs at one level and a tick after every so many steps, for about a second of the chip's.
 const CALM_GAP: u64 = 1000;
 const CALM_DISTANCE: u64 = 1 << 24;
+/// Two more talk to a program whose receiver is on, once so many nanoseconds have found nothing. At random, a button or a
+/// limit switch would soon cut any command short.
+const TALK_AFTER: u64 = 50_000_000;
+const TALK_DISTANCE: u64 = 1 << 25;
 /// Short runs find most of what they ever will early. With each so many of their steps, marathons get one more share.
 const EARLY_STEPS: u64 = 1 << 23;
 /// A parser has far more to show them.
@@ -89,6 +93,8 @@ struct Marathon<'p> {
     distance: u64,
     /// What it has cost. The cheapest runs next, so that a storm of interrupts does not hold up the others.
     nanos: u64,
+    /// It types commands, so a program that only waits has more to show.
+    talks: bool,
 }
 
 pub struct Simulator<'p> {
@@ -120,6 +126,7 @@ pub struct Simulator<'p> {
     corpus: Vec<Run<'p>>,
     corpus_bytes: usize,
     marathons: Vec<Marathon<'p>>,
+    has_talked: bool,
     short_steps: u64,
     marathon_steps: u64,
     /// Those of the last run that a clock has let it leap over, and that count for nothing.
@@ -157,6 +164,7 @@ impl<'p> Simulator<'p> {
             corpus: Vec::new(),
             corpus_bytes: 0,
             marathons: Vec::new(),
+            has_talked: false,
             short_steps: 0,
             marathon_steps: 0,
             leapt_steps: 0,
@@ -212,7 +220,19 @@ impl<'p> Simulator<'p> {
         let calm = World::CALM.map(|world| (Pace::Calm(CALM_GAP, world), distance));
         for (pace, distance) in steady.chain(calm) {
             let run = self.branch(0, pace);
-            self.marathons.push(Marathon { run, distance, nanos: 0 });
+            self.marathons.push(Marathon { run, distance, nanos: 0, talks: false });
+        }
+    }
+
+    /// Starts the marathons that type commands, if it is time and the program listens.
+    fn consider_talking(&mut self) {
+        let is_due = !self.has_talked && self.cost() > TALK_AFTER && !self.is_clocked();
+        if is_due && self.corpus.last().is_some_and(|run| run.core.peek(RXEN0.cell).min() & RXEN0.mask() != 0) {
+            self.has_talked = true;
+            for world in World::CALM {
+                let run = self.branch(0, Pace::Talking(CALM_GAP, world));
+                self.marathons.insert(0, Marathon { run, distance: TALK_DISTANCE, nanos: 0, talks: true });
+            }
         }
     }
 
@@ -264,14 +284,14 @@ impl<'p> Simulator<'p> {
     }
 
     fn marathon_leg(&mut self) -> Result<(), OutOfTime> {
-        let (Marathon { mut run, distance, nanos }, before) = (self.marathons.remove(0), self.cost());
+        let (Marathon { mut run, distance, nanos, talks }, before) = (self.marathons.remove(0), self.cost());
         let steps = self.run(&mut run, MARATHON_LEG)?;
         self.marathon_steps += steps - self.leapt_steps;
         let script = &run.core.oracle.script;
         let is_over = steps < MARATHON_LEG || script.steps > distance || script.bytes() > self.problem.max_bytes / 64;
         let is_checkpoint = (run.core.oracle.script.steps / MARATHON_LEG).is_power_of_two();
-        if !(is_over || (is_checkpoint && !self.is_clocked() && self.is_idle(run.clone()))) {
-            self.marathons.push(Marathon { run, distance, nanos: nanos + self.cost() - before });
+        if !(is_over || (is_checkpoint && !talks && !self.is_clocked() && self.is_idle(run.clone()))) {
+            self.marathons.push(Marathon { run, distance, nanos: nanos + self.cost() - before, talks });
             self.marathons.sort_by_key(|marathon| marathon.nanos);
         }
         Ok(())
@@ -421,6 +441,7 @@ impl Engine for Simulator<'_> {
         }
         self.grant(budget);
         while self.cost() < self.granted && self.can_advance(open) {
+            self.consider_talking();
             let early_steps = if self.steering.has_keywords() { EARLY_PARSER_STEPS } else { EARLY_STEPS };
             let marathon_share =
                 (self.short_steps / early_steps).max(if self.is_clocked() { CLOCKED_SHARE } else { 1 });

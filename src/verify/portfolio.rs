@@ -29,6 +29,8 @@ const LATE_START: u64 = 60_000_000;
 const LARGEST_BUDGET: u64 = 32_000_000;
 /// A search that has taken so long is one of a large program.
 const LONG_SEARCH: u64 = 250_000_000;
+/// Unmerged states seldom decide one, so the refiners get one part in so many of a turn while the prover has all goals.
+const REFINERS_PART: u64 = 4;
 
 pub struct Portfolio<'p> {
     problem: &'p Problem<'p>,
@@ -161,6 +163,10 @@ impl<'p> Portfolio<'p> {
         if self.spent > LONG_SEARCH && (is_outweighed || !self.provers().any(is_proving)) {
             self.simulator.iter_mut().for_each(|simulator| simulator.grant(budget));
         }
+        let has_all = |prover: &Prover| {
+            plain.iter().all(|&goal| self.problem.goals[goal].is_passive || prover.can_advance(&[goal]))
+        };
+        let is_for_provers = self.spent > LONG_SEARCH && self.prover.as_ref().is_some_and(has_all);
         if self.prover.as_ref().is_some_and(|prover| prover.has_met_long_walk) {
             self.tying.iter_mut().for_each(Prover::hasten);
         }
@@ -173,8 +179,10 @@ impl<'p> Portfolio<'p> {
         // Its turn is the longest, and the likeliest to be the last.
         turns.sort_by_key(|&(index, _)| index != first_prover);
         // Even a lone engine moves into the pool, from where it hands out work without waking a thread and sleeping.
-        let outcomes =
-            problem.threads.map(&mut turns, is_parallel, |(_, engine)| engine.advance(open_to(&**engine), budget));
+        let outcomes = problem.threads.map(&mut turns, is_parallel, |(index, engine)| {
+            let is_sidelined = is_for_provers && *index < first_prover;
+            engine.advance(open_to(&**engine), if is_sidelined { budget / REFINERS_PART } else { budget })
+        });
         turns.sort_by_key(|&(index, _)| index);
         let mut engines: Vec<&mut dyn Engine> = turns.into_iter().map(|(_, engine)| engine).collect();
         let (in_time, mut untimed) = (outcomes.into_iter().collect(), Vec::new());

@@ -477,7 +477,7 @@ fn a_wait_on_a_field_is_not_taken_for_a_scan_of_a_string() {
 fn damage_is_rejected_in_whichever_lane_it_lies() {
     let source = format!(
         "rjmp @main; .org 2; {} reti; main: sbi EIMSK, 0; sei
-        top: ldi r26, 0x00; ldi r27, 0x01; more: {} st X+, r0; cpi r27, 0x03; brne @more; rjmp @top",
+        top: ldi r26, 0x00; ldi r27, 0x01; more: {} st X+, r0; cpi r27, 0x03; breq @again; rjmp @more; again: rjmp @top",
         "push r0; pop r0;",
         "nop; ".repeat(100)
     );
@@ -506,4 +506,31 @@ fn a_handler_that_nests_without_end_is_named_as_the_burden() {
         prover.burden(goal)
     });
     assert_eq!(burden, Some(Obstacle::Interleaving(crate::chip::Event::INT0, false)));
+}
+
+#[test]
+fn handlers_nest_as_deeply_as_the_memory_allows() {
+    let sources = [("EIMSK", 1_u8), ("EIMSK", 2), ("PCICR", 1), ("PCICR", 2), ("PCICR", 4)];
+    let vectors: String = (0..5).map(|index| format!(".org {}; rjmp @h{index}; ", 2 + 2 * index)).collect();
+    let handler = |(index, (mask, bit)): (usize, (&str, u8))| {
+        format!(
+            "h{index}: push r16; lds r16, {mask}; andi r16, {:#04x}; sts {mask}, r16; sei; nop; nop; cli
+            lds r16, {mask}; ori r16, {bit:#04x}; sts {mask}, r16; pop r16; reti; ",
+            !bit
+        )
+    };
+    let source = format!(
+        "rjmp @main; {vectors} {} main: ldi r16, 0x07; sts PCMSK0, r16; sts PCMSK1, r16; sts PCMSK2, r16
+        sts PCICR, r16; ldi r16, 0x03; sts EIMSK, r16; sei; end: rjmp @end",
+        sources.into_iter().enumerate().map(handler).collect::<String>()
+    );
+    let outcome = |max_bytes| {
+        with_problem(&assemble(&source), &["AG !fault"], |problem| {
+            let (problem, goal) = (Problem { max_bytes, ..*problem }, problem.goals.len() - 1);
+            let mut prover = Prover::new(&problem, usize::MAX);
+            prover.advance(&[goal], 1 << 32).unwrap();
+            (prover.stack_bound(), prover.obstacle(goal))
+        })
+    };
+    assert_eq!([1 << 30, 1 << 19].map(outcome), [(Some(15), None), (None, Some(Obstacle::Memory))]);
 }
