@@ -56,8 +56,8 @@ const LONGEST_IDLE_CYCLE: u64 = 2_000;
 /// Two marathons have all inputs at one level and a tick after every so many steps, for about a second of the chip's.
 const CALM_GAP: u64 = 1000;
 const CALM_DISTANCE: u64 = 1 << 24;
-/// Two more talk to a program whose receiver is on, once so many nanoseconds have found nothing. At random, a button or a
-/// limit switch would soon cut any command short.
+/// Two more talk to a program whose receiver is on, once so many nanoseconds have found nothing. At random, a button or
+/// a limit switch would soon cut any command short.
 const TALK_AFTER: u64 = 50_000_000;
 const TALK_DISTANCE: u64 = 1 << 25;
 /// Short runs find most of what they ever will early. With each so many of their steps, marathons get one more share.

@@ -7,6 +7,9 @@ use crate::image::{ByteAddress, Image};
 use std::fmt;
 use std::path::Path;
 
+/// Arguments in angle brackets that take more letters are left out of a sentence.
+const LONGEST_GENERICS: usize = 60;
+
 #[derive(Clone, PartialEq, Eq)]
 pub struct Location {
     pub address: ByteAddress,
@@ -98,8 +101,21 @@ impl Location {
 
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.function.iter().try_for_each(|function| write!(f, "in {function} "))?;
+        self.function.iter().try_for_each(|function| write!(f, "in {} ", without_long_generics(function)))?;
         write!(f, "at {}", self.short())
+    }
+}
+
+/// The generic arguments of a Rust function can fill a screen.
+fn without_long_generics(function: &str) -> String {
+    let mut depth = 0;
+    let opening = function.rfind(|letter| {
+        depth += i32::from(letter == '>') - i32::from(letter == '<');
+        depth == 0
+    });
+    match opening.map(|opening| function.split_at(opening)) {
+        Some((name, arguments)) if arguments.len() > LONGEST_GENERICS => format!("{name}<…>"),
+        _ => function.to_owned(),
     }
 }
 
@@ -142,4 +158,18 @@ pub fn disassemble(image: &Image, instruction: Instruction) -> String {
         }
     };
     chip::disassemble(instruction, code, |cell| data_name(image, cell))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::without_long_generics;
+
+    #[test]
+    fn only_long_generic_arguments_are_left_out() {
+        let long = format!("<u32 as Show>::fmt::<{}>", "hal::Pin<Input>, ".repeat(9));
+        assert_eq!(without_long_generics(&long), "<u32 as Show>::fmt::<…>");
+        for name in ["ptr::write::<u8>", "Ring<4>::put", "operator>", "", "é"] {
+            assert_eq!(without_long_generics(name), name);
+        }
+    }
 }

@@ -103,7 +103,7 @@ fn describe(image: &Image, clock: Option<&Clock>, obstacle: Obstacle) -> (String
             Some("keeping interrupts disabled in handlers"),
         ),
         Obstacle::Interleaving(event, true) => (
-            format!("the places of the tasks multiply, since ISR({}_vect) can come between any two steps", event.name()),
+            format!("the places of the tasks multiply, since ISR({}_vect) can cut in anywhere", event.name()),
             Some("a build for each task, in which main calls its function"),
         ),
         Obstacle::Interleaving(event, false) => (

@@ -477,7 +477,8 @@ fn a_wait_on_a_field_is_not_taken_for_a_scan_of_a_string() {
 fn damage_is_rejected_in_whichever_lane_it_lies() {
     let source = format!(
         "rjmp @main; .org 2; {} reti; main: sbi EIMSK, 0; sei
-        top: ldi r26, 0x00; ldi r27, 0x01; more: {} st X+, r0; cpi r27, 0x03; breq @again; rjmp @more; again: rjmp @top",
+        top: ldi r26, 0x00; ldi r27, 0x01; more: {} st X+, r0; cpi r27, 0x03
+        breq @again; rjmp @more; again: rjmp @top",
         "push r0; pop r0;",
         "nop; ".repeat(100)
     );
