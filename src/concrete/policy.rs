@@ -89,9 +89,6 @@ const TASKS: EventSet = EventSet::of(&[
     Event::TIMER2_UPDATE,
 ]);
 
-/// All that happens while a program is talked to.
-const TALK: EventSet = EventSet(TICKS.0 | TASKS.0 | EventSet::of(&[Event::USART_RX]).0);
-
 impl Policy {
     pub fn new(dictionary: Arc<Dictionary>, script: Script) -> Self {
         Self {
@@ -129,15 +126,20 @@ impl Policy {
         (*quiet, self.chances) = (*quiet + chances, self.chances + chances);
     }
 
+    pub fn is_talking(&self) -> bool {
+        matches!(self.pace, Pace::Talking(..))
+    }
+
+    /// All that happens at a calm pace.
+    fn calm_events(&self) -> EventSet {
+        TICKS | TASKS | if self.is_talking() { Event::USART_RX.into() } else { EventSet::NONE }
+    }
+
     fn new_habit(&mut self, site: Site, limit: u8) -> Habit {
         let value = pick(&mut self.rng, &self.dictionary, site, limit);
         match (self.pace, site.source) {
-            (Pace::Calm(..), Source::Question(question)) => Habit::Holds {
-                value: matches!(question, Question::Happened(event) if (TICKS | TASKS).contains(event)).into(),
-                patience: 0,
-            },
-            (Pace::Talking(..), Source::Question(question)) => Habit::Holds {
-                value: matches!(question, Question::Happened(event) if TALK.contains(event)).into(),
+            (Pace::Calm(..) | Pace::Talking(..), Source::Question(question)) => Habit::Holds {
+                value: matches!(question, Question::Happened(event) if self.calm_events().contains(event)).into(),
                 patience: 0,
             },
             (Pace::Talking(..), Source::Input(UDR0)) => Habit::Types(Vec::new()),
@@ -203,6 +205,7 @@ impl Oracle for Policy {
             let habit = self.new_habit(site, limit);
             self.habits.insert(site, habit);
         }
+        let is_talking = self.is_talking();
         let value = match self.habits.get_mut(&site) {
             Some(Habit::Holds { value, patience }) => {
                 if *patience > 0 && self.rng.u32(..*patience) == 0 {
@@ -212,7 +215,7 @@ impl Oracle for Policy {
             }
             Some(Habit::Types(rest)) => {
                 if rest.is_empty() {
-                    let is_command = matches!(self.pace, Pace::Talking(..)) && self.rng.u8(..4) != 0;
+                    let is_command = is_talking && self.rng.u8(..4) != 0;
                     *rest = if is_command { command(&mut self.rng) } else { line(&mut self.rng, &self.dictionary) };
                 }
                 rest.pop().unwrap_or_default()
@@ -260,8 +263,7 @@ impl Oracle for Policy {
             Pace::Calm(..) if self.dictionary.is_clocked => (None, 1 << 32),
             Pace::Steady(gap) if self.dictionary.is_clocked => (options.iter().last(), gap),
             Pace::Steady(gap) => ((options & (TICKS | Event::USART_UDRE.into())).iter().last(), gap),
-            Pace::Calm(gap, _) => (self.any_of(options & (TICKS | TASKS)), gap),
-            Pace::Talking(gap, _) => (self.any_of(options & TALK), gap),
+            Pace::Calm(gap, _) | Pace::Talking(gap, _) => (self.any_of(options & self.calm_events()), gap),
             Pace::Random(gap) => {
                 let preferred = Some(interrupts & !self.shunned)
                     .filter(|events| !events.is_empty() && self.rng.u8(..EVENTS_PER_SHUNNED) != 0);

@@ -20,7 +20,6 @@ use crate::deadline::OutOfTime;
 use crate::domain::{Ternary, Value, ones};
 use crate::problem::{CallPath, GoalId, Obstacle, Problem};
 use crate::proof::{Handler, Handlers};
-use crate::ties::moves_word;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 use std::hash::BuildHasher;
 use std::sync::{Arc, Weak};
@@ -183,7 +182,8 @@ impl<'r> Run<'r> {
         self.m.uses_stack = instruction.uses_stack();
         let outcome = chip::run_instruction(&mut self.m, program);
         self.m.uses_stack = false;
-        let is_loose = self.m.odometer.has_forked() || (self.m.is_tied && moves_word(instruction));
+        // Unless the sets are narrowed after it, each tied step of a word would widen its high byte by one.
+        let is_loose = self.m.odometer.has_forked() || (self.m.is_tied && instruction.makes_word());
         let is_void = is_loose && self.m.tighten().is_err();
         let is_astray = self.m.tracking.heed_strays(pc, matches!(instruction, Instruction::Ijmp | Instruction::Icall));
         if self.m.tracking.progress.is_scouting()

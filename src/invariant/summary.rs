@@ -80,8 +80,10 @@ impl Sharing {
     }
 
     pub fn add(&mut self, handler: &Handler) {
-        handler.cells().for_each(|cell| self.touched[cell.index()] = true);
-        handler.cells().for_each(|cell| self.chunks |= 1 << (cell.index() / CHUNK_CELLS));
+        for cell in handler.cells() {
+            self.touched[cell.index()] = true;
+            self.chunks |= 1 << (cell.index() / CHUNK_CELLS);
+        }
         handler.writes.iter().for_each(|(cell, _)| self.written[cell.index()] = true);
         self.deepest = self.deepest.max(handler.depth);
     }

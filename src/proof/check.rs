@@ -15,7 +15,7 @@ use crate::deadline::OutOfTime;
 use crate::domain::Ternary;
 use crate::problem::{Observed, Problem};
 use crate::sets::{Arithmetic, Sets};
-use crate::ties::{Ties, moves_word};
+use crate::ties::Ties;
 use indexmap::IndexMap;
 use rustc_hash::FxBuildHasher;
 
@@ -216,7 +216,7 @@ impl<'c> Checker<'c> {
             return Ok(false);
         };
         let used_stack = std::mem::take(&mut self.m.uses_stack);
-        let is_loose = self.m.odometer.has_forked() || (self.m.hint.is_tied && moves_word(program.at(from)));
+        let is_loose = self.m.odometer.has_forked() || (self.m.hint.is_tied && program.at(from).makes_word());
         if is_loose && self.m.tighten().is_err() {
             return Ok(false);
         }

@@ -93,8 +93,6 @@ struct Marathon<'p> {
     distance: u64,
     /// What it has cost. The cheapest runs next, so that a storm of interrupts does not hold up the others.
     nanos: u64,
-    /// It types commands, so a program that only waits has more to show.
-    talks: bool,
 }
 
 pub struct Simulator<'p> {
@@ -220,7 +218,7 @@ impl<'p> Simulator<'p> {
         let calm = World::CALM.map(|world| (Pace::Calm(CALM_GAP, world), distance));
         for (pace, distance) in steady.chain(calm) {
             let run = self.branch(0, pace);
-            self.marathons.push(Marathon { run, distance, nanos: 0, talks: false });
+            self.marathons.push(Marathon { run, distance, nanos: 0 });
         }
     }
 
@@ -231,7 +229,7 @@ impl<'p> Simulator<'p> {
             self.has_talked = true;
             for world in World::CALM {
                 let run = self.branch(0, Pace::Talking(CALM_GAP, world));
-                self.marathons.insert(0, Marathon { run, distance: TALK_DISTANCE, nanos: 0, talks: true });
+                self.marathons.insert(0, Marathon { run, distance: TALK_DISTANCE, nanos: 0 });
             }
         }
     }
@@ -284,14 +282,16 @@ impl<'p> Simulator<'p> {
     }
 
     fn marathon_leg(&mut self) -> Result<(), OutOfTime> {
-        let (Marathon { mut run, distance, nanos, talks }, before) = (self.marathons.remove(0), self.cost());
+        let (Marathon { mut run, distance, nanos }, before) = (self.marathons.remove(0), self.cost());
         let steps = self.run(&mut run, MARATHON_LEG)?;
         self.marathon_steps += steps - self.leapt_steps;
         let script = &run.core.oracle.script;
         let is_over = steps < MARATHON_LEG || script.steps > distance || script.bytes() > self.problem.max_bytes / 64;
         let is_checkpoint = (run.core.oracle.script.steps / MARATHON_LEG).is_power_of_two();
-        if !(is_over || (is_checkpoint && !talks && !self.is_clocked() && self.is_idle(run.clone()))) {
-            self.marathons.push(Marathon { run, distance, nanos: nanos + self.cost() - before, talks });
+        // A program that waits for a command or for the clock has more to show.
+        let may_idle = !run.core.oracle.is_talking() && !self.is_clocked();
+        if !(is_over || (is_checkpoint && may_idle && self.is_idle(run.clone()))) {
+            self.marathons.push(Marathon { run, distance, nanos: nanos + self.cost() - before });
             self.marathons.sort_by_key(|marathon| marathon.nanos);
         }
         Ok(())

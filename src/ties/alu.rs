@@ -7,7 +7,7 @@ use super::row::{Span, Var};
 use super::web::{Flags, Ties, Web};
 use crate::chip::alu::AluOp::{self, *};
 use crate::chip::registers::{C, S, Z};
-use crate::chip::{Bit, Cell, Instruction};
+use crate::chip::{Bit, Cell};
 use crate::domain::{ByteSet, Ternary, Value};
 
 /// An operand, with the cell that it is in.
@@ -51,11 +51,6 @@ fn equation(op: AluOp) -> Option<([i64; 5], i64)> {
 /// Whether the operation says anything that rows can. OR does, as the test of a word for zero.
 pub fn is_tieable(op: AluOp) -> bool {
     op == Or || equation(op).is_some()
-}
-
-/// Whether the sets are narrowed after the instruction if it is tied. Each such step would widen a high byte by one.
-pub fn moves_word(instruction: Instruction) -> bool {
-    matches!(instruction, Instruction::Adiw { .. } | Instruction::Sbiw { .. }) || instruction.moved_pointer().is_some()
 }
 
 fn values_of(flag: Bit, sreg: Ternary) -> ByteSet {

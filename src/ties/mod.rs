@@ -13,7 +13,7 @@ mod solver;
 mod tests;
 mod web;
 
-pub use alu::{Byte, Calculation, is_tieable, moves_word};
+pub use alu::{Byte, Calculation, is_tieable};
 pub use row::{Form, Row, Span, Var};
 pub use solver::{Effort, Solver};
 pub use web::{Ties, Void, Web};
